@@ -1,0 +1,1 @@
+"""The methods. They see NumPy and SciPy data only."""
