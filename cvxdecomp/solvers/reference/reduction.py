@@ -147,7 +147,9 @@ def _first_sets(
     rise = max(highest - floor, 1e-6 * abs(highest)) or 1.0
     lid = np.column_stack([members[:, :-1], np.full(len(members), highest + 2 * rise)])
     x = np.append(centre, highest + rise)
-    return _Sets(Hull(np.vstack([members, lid]), x), normals, offsets, x, np.append(box.width, rise))
+    return _Sets(
+        Hull(np.vstack([members, lid]), x), normals, offsets, x, np.append(box.width, rise)
+    )
 
 
 def _around_start(body: Body, use_lipschitz: bool) -> list[Reply]:

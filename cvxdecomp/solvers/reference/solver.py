@@ -26,7 +26,9 @@ _MOST_RESTARTS = 8
 _DEFAULT = 'Use the default, method="central".'
 _PRESSED = "the best point is against the search radius. Solve again with a larger radius."
 _OUT_OF_REACH = "no feasible point lies within the search radius. Pass a larger radius."
-_NO_INTERIOR = f"a set or domain has no interior in the search region, as Algorithm 2 needs. {_DEFAULT}"
+_NO_INTERIOR = (
+    f"a set or domain has no interior in the search region, as Algorithm 2 needs. {_DEFAULT}"
+)
 _PRECISION = (
     "the gap is at the limit of floating point or of the callbacks' tolerance. "
     f"Loosen eps_abs and eps_rel. {_DEFAULT}"
