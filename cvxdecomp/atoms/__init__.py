@@ -1,0 +1,1 @@
+"""What users declare: oracles, sets, value functions, submodular and differentiable functions."""

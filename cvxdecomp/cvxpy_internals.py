@@ -1,0 +1,125 @@
+"""Everything that this package takes from CVXPY outside its public interface.
+
+Supported versions: CVXPY 1.9.x. When a release moves one of these names, mend it here.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.huber import huber as Huber
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints.nonpos import Inequality
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.constraints.zero import Equality
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.solver_context import SolverInfo
+
+__all__ = [
+    "AddExpression",
+    "AffAtom",
+    "Atom",
+    "DivExpression",
+    "Equality",
+    "Huber",
+    "Inequality",
+    "Leaf",
+    "MulExpression",
+    "NegExpression",
+    "PartialProblem",
+    "Power",
+    "Promote",
+    "QuadForm",
+    "Sum",
+    "SuppFuncAtom",
+    "SvecPSD",
+    "Wrap",
+    "indicator",
+]
+
+# Atoms whose `numeric` only moves entries about, and pads with zeros.
+REARRANGING = (
+    index,
+    special_index,
+    Hstack,
+    Vstack,
+    Concatenate,
+    diag_mat,
+    diag_vec,
+    cp.upper_tri,
+    cp.reshape,
+    cp.transpose,
+    cp.broadcast_to,
+)
+
+_CONTEXT = SolverInfo(solver=cp.CLARABEL, supported_constraints=frozenset())
+
+
+def conic_form(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """CVXPY's graph implementation of an atom with affine arguments, if it has one."""
+    method: Any = CANON_METHODS.get(type(atom))
+    return method(atom, atom.args, solver_context=_CONTEXT) if method else None
+
+
+def simpler_cones(constraint: Any) -> list[cp.Constraint] | None:
+    """CVXPY's rewriting of a quadrature cone, or None for any other constraint."""
+    method: Any = ApproxCone2Cone.CANON_METHODS.get(type(constraint))
+    if method is None:
+        return None
+    first, others = method(constraint, constraint.args)
+    return [first, *others]
+
+
+def refuse_in_cvxpy(atom_type: type) -> None:
+    """Make CVXPY's compiler ask for this atom's graph implementation before anything above it."""
+    table: dict[Any, Any] = CANON_METHODS
+    table[atom_type] = lambda atom, args, **_: atom.graph_implementation(args, atom.shape)
+
+
+def start_atom(atom: Any, args: list[cp.Expression] | None, shape: tuple[int, ...]) -> None:
+    """`Atom.__init__` without its checks, which recurse through the arguments."""
+    atom.id = get_id()
+    atom._shape = shape
+    atom._label = None
+    if args is not None:
+        atom.args = args
+
+
+def minimize(expression: cp.Expression) -> cp.Minimize:
+    """`cp.Minimize` without its recursive test for complex values."""
+    objective = cp.Minimize(0)
+    objective.args = [expression]
+    return objective
+
+
+def jacobians(atom: Any) -> list[Any]:
+    """For each argument of an affine atom, an (argument, atom) matrix over column-major entries."""
+    return list(AffAtom._grad(atom, None))
+
+
+def record_result(problem: cp.Problem, status: str, value: float, stats: Any) -> None:
+    """Fill in what `Problem.unpack` would, which cannot be used because it evaluates atoms."""
+    problem._status = status
+    problem._value = value  # type: ignore[assignment]
+    problem._solver_stats = stats
+    problem._solution = Solution(status, value, {}, {}, {})  # type: ignore[assignment]

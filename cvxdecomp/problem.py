@@ -1,0 +1,311 @@
+"""`DecompProblem`: compile, solve, and write the values back."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdecomp import arguments, driver
+from cvxdecomp.arrays import Floats, Ints
+from cvxdecomp.compiler import Compiled, Model, compile_model
+from cvxdecomp.cvxpy_internals import record_result
+from cvxdecomp.oracles import Ledger
+from cvxdecomp.reporting import Outcome, Round, plot
+from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings
+from cvxdecomp.solvers.closed_form import ClosedForm, Refuted
+from cvxdecomp.standard_form import StandardForm, standard_form
+
+METHODS = "central", "reference"
+
+
+@dataclass(frozen=True)
+class SolverStats:
+    """What the last solve cost. Times are in seconds."""
+
+    solver_name: str
+    oracle_calls: int  # Every call of this solve; each row of a batched atom counts as one.
+    calls_per_term: Ints  # In the order of `DecompProblem.terms`.
+    time_per_term: Floats
+    num_iters: int
+    compile_time: float
+    solve_time: float
+    oracle_time: float
+    radius: float  # The lower bound is proven this far from the start; infinite if everywhere.
+
+
+class DecompProblem:
+    """A convex problem in which some terms or sets are known only through callbacks.
+
+    Args:
+        objective: `cp.Minimize`, `cp.Maximize`, or a scalar expression to minimize.
+        constraints: CVXPY constraints, which may hold oracles and `convex_set` memberships.
+
+    Attributes:
+        status: One of CVXPY's status strings, or None before the first solve.
+        value: The objective at the returned point.
+        lower_bound: A proven lower bound on the optimal value, whatever the status.
+        upper_bound: A proven upper bound, likewise.
+        solver_stats: The calls and the time that the last solve took.
+        history: The bounds, calls and time after each round of the last solve.
+    """
+
+    def __init__(self, objective: Any, constraints: Iterable[cp.Constraint] | None = None) -> None:
+        self._objective = arguments.checked_objective(objective)
+        self._constraints = arguments.checked_constraints(constraints)
+        self.status: str | None = None
+        self.value: float | None = None
+        self.lower_bound = -math.inf
+        self.upper_bound = math.inf
+        self.solver_stats: SolverStats | None = None
+        self.history: list[Round] = []
+        self._compiled: Compiled | None = None
+        self._outcome: Outcome | None = None
+        self._given: Floats | None = None  # The last start that the user set.
+        self._written: Floats | None = None  # What the last solve left in the variables.
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return self._constraints[:]
+
+    @property
+    def terms(self) -> list[cp.Expression]:
+        """The oracle atoms in order of first appearance: the objective's, then the constraints'."""
+        return list(self._model.atoms)
+
+    def variables(self) -> list[cp.Variable]:
+        return self._model.variables[:]
+
+    def parameters(self) -> list[cp.Parameter]:
+        return self._model.parameters[:]
+
+    @property
+    def var_dict(self) -> dict[str, cp.Variable]:
+        return {variable.name(): variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, cp.Parameter]:
+        return {parameter.name(): parameter for parameter in self.parameters()}
+
+    def is_dcp(self) -> bool:
+        return not self._model.dcp_fault()
+
+    def standard_form(self) -> StandardForm:
+        """The problem as: minimize c'x subject to A x = b, with each block of x in its own set."""
+        return standard_form(self._compile().program)
+
+    def solve(
+        self,
+        *,
+        method: str = "central",
+        eps_abs: float = 1e-6,
+        eps_rel: float = 1e-6,
+        radius: float | None = None,
+        max_calls: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        seed: int = 0,
+        verbose: bool = False,
+        callback: Callable[[Round], Any] | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> float:
+        """Solve the problem, fill in the variables and duals, and return `value`.
+
+        Args:
+            method: "central", or "reference" for the published algorithm on small problems.
+            eps_abs: The status is `optimal` once the bounds differ by at most
+                `max(eps_abs, eps_rel * abs(value))`.
+            eps_rel: See `eps_abs`.
+            radius: Search only this far from the variables' present values, in each coordinate.
+            max_calls: Stop with `user_limit` rather than make more oracle calls than this.
+            time_limit: Stop with `user_limit` after this many seconds.
+            warm_start: Reuse the answers and the best point of this problem's earlier solves.
+            seed: The same seed gives the same run.
+            verbose: Print a line a round, and a summary.
+            callback: Receives each round of `history` as it ends, and stops the solve by
+                returning True.
+            workers: Make the calls on this many local processes.
+            executor: Make the calls on a `concurrent.futures.Executor` or a Dask `Client`.
+            checkpoint: A file that keeps every answer as it arrives, and that a solve resumes from.
+            options: Settings of the chosen method.
+
+        Raises:
+            OracleError: A callback raised, or gave a reply that cannot be used.
+            cvxpy.error.DCPError: The problem does not follow the DCP rules.
+        """
+        began = time.monotonic()
+        if method not in METHODS:
+            raise ValueError(f"method must be 'central' or 'reference', not {method!r}.")
+        amount, count = arguments.checked_amount, arguments.checked_count
+        eps_abs, eps_rel = amount("eps_abs", eps_abs), amount("eps_rel", eps_rel)
+        radius = None if arguments.is_unlimited(radius) else amount("radius", radius, positive=True)
+        max_calls = None if arguments.is_unlimited(max_calls) else count("max_calls", max_calls)
+        seconds = (
+            math.inf if arguments.is_unlimited(time_limit) else amount("time_limit", time_limit)
+        )
+        workers = None if workers is None else count("workers", workers, positive=True)
+        seed = count("seed", seed)
+        arguments.check_plumbing(callback, workers, executor, checkpoint)
+
+        compiled = self._compile()
+        start = self._start(compiled, warm_start)
+        settings = Settings(start, eps_abs, eps_rel, radius, seed, began + seconds, options)
+        controls = driver.Controls(
+            max_calls=max_calls,
+            verbose=verbose,
+            callback=callback,
+            workers=workers,
+            executor=executor,
+            checkpoint=checkpoint,
+            warm_start=warm_start,
+            sign=self._model.sign,
+        )
+        make_solver = _choose_solver(method, compiled, settings)
+        publish = partial(self._publish, compiled, settings, method, time.monotonic() - began)
+        driver.run(make_solver, compiled.program, self._ledger, settings, controls, publish)
+        if self.status == INACCURATE:
+            warnings.warn(f"Solution may be inaccurate. {self._reason}", stacklevel=2)
+        assert self.value is not None
+        return self.value
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the last solve: the gap against calls, and the cost by term."""
+        if self._outcome is None:
+            raise ValueError("There is nothing to plot before the first solve.")
+        return plot(self._outcome, [atom.callback.name for atom in self._model.atoms])
+
+    def __str__(self) -> str:
+        constraints = "\n           ".join(map(str, self._constraints))
+        return (
+            f"{self._objective}\nsubject to {constraints}" if constraints else str(self._objective)
+        )
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.terms)} oracle terms, {len(self._constraints)} constraints"
+        return f"DecompProblem({counts}, status={self.status!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These two refer to nodes by their address in memory.
+        state = self.__dict__ | {"_compiled": None}
+        state.pop("_model", None)
+        return state
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(self._objective, self._constraints)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger([atom.term for atom in self._model.atoms])
+
+    def _compile(self) -> Compiled:
+        if self._compiled is None or not self._compiled.is_current():
+            self._compiled = compile_model(self._model)
+        return self._compiled
+
+    def _start(self, compiled: Compiled, warm_start: bool) -> Floats:
+        """The variables' values; but not those of this problem's own last solve, in a cold one."""
+        values = compiled.read_variables()
+        if self._written is None or not np.array_equal(values, self._written, equal_nan=True):
+            self._given = values
+        elif self._given is not None and not (warm_start and np.isfinite(values).all()):
+            values = self._given
+        return np.append(values, np.full(compiled.program.dim - len(values), np.nan))
+
+    def _publish(
+        self,
+        compiled: Compiled,
+        settings: Settings,
+        method: str,
+        compile_time: float,
+        outcome: Outcome,
+    ) -> None:
+        standing, status, self._reason = outcome.standing, outcome.status, outcome.reason
+        if status in (INFEASIBLE, UNBOUNDED):
+            compiled.clear_point()
+            lower = value = upper = math.inf if status == INFEASIBLE else -math.inf
+        elif standing.point is None or standing.values is None:
+            if status != driver.SOLVER_ERROR:  # As in CVXPY, an error leaves the variables alone.
+                compiled.clear_point()
+            lower, value, upper = standing.lower, math.inf, math.inf
+        else:
+            value, upper = _write_point(compiled, standing.point, standing.values, standing.upper)
+            lower = min(standing.lower, value)
+        compiled.write_duals(standing.duals if math.isfinite(value) else None)
+        if status == OPTIMAL and not upper - lower <= settings.tolerance(value):
+            status = INACCURATE
+            self._reason = (
+                f"The objective at the returned point leaves a gap of {upper - lower:.1e}, because "
+                "its closed-form part was met only to the solver's precision. Rescale the problem, "
+                "or loosen the tolerances."
+            )
+        sign = compiled.model.sign
+        self.status, self.value = status, sign * value + 0.0
+        self.lower_bound, self.upper_bound = (lower, upper) if sign > 0 else (-upper, -lower)
+        self.history = list(outcome.history)
+        self.solver_stats = SolverStats(
+            solver_name=f"cvxdecomp ({method})",
+            oracle_calls=outcome.oracle_calls,
+            calls_per_term=outcome.calls_per_term,
+            time_per_term=outcome.time_per_term,
+            num_iters=len(outcome.history),
+            compile_time=compile_time,
+            solve_time=outcome.solve_time,
+            oracle_time=outcome.oracle_time,
+            radius=standing.radius,
+        )
+        self._outcome = outcome
+        self._written = compiled.read_variables()
+
+
+def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> Any:
+    if compiled.folding.contradictory:
+        return Refuted
+    if method == "reference":
+        from cvxdecomp.solvers.reference import Reference
+
+        return Reference
+    if len(compiled.program.blocks) or settings.radius is not None or settings.options:
+        from cvxdecomp.solvers.central import Central
+
+        return Central
+    return ClosedForm
+
+
+def _write_point(
+    compiled: Compiled, point: Floats, block_values: Floats, proven: float
+) -> tuple[float, float]:
+    """Set the variables. Returns the minimized objective there, and an upper bound on it."""
+    value = compiled.write_point(point, block_values)
+    # What the solver's bound adds to its own objective allows for the oracles' errors.
+    upper = value + max(proven - compiled.program_objective(point, block_values), 0.0)
+    if (compiled.program.blocks.epigraph >= 0).any():
+        upper = max(upper, proven)  # The allowance for these blocks is in their columns.
+    return value, upper
+
+
+def solve_cvxpy_problem(problem: Any, solver: str = "central", **options: Any) -> float:
+    """`cp.Problem.solve(method="cvxdecomp")`, where `solver` names the method."""
+    if "decomposition" not in vars(problem):
+        problem.decomposition = DecompProblem(problem.objective, problem.constraints)
+    inner = problem.decomposition
+    try:
+        return inner.solve(method=solver, **options)
+    finally:
+        if inner.status is not None:
+            record_result(problem, inner.status, inner.value, inner.solver_stats)
+            problem.lower_bound, problem.upper_bound = inner.lower_bound, inner.upper_bound
+            problem.history = inner.history
