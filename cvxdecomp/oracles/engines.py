@@ -1,0 +1,159 @@
+"""The places where callbacks can run in parallel, behind one interface of numbered lanes."""
+
+import os
+from collections import Counter
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+import cloudpickle
+
+from cvxdecomp.oracles import worker
+
+CLUSTER_PATIENCE = 60.0  # Seconds to wait for a Dask cluster that has no worker.
+UNKNOWN_EXECUTOR_LANES = 32
+_THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
+
+
+class Engine:
+    """Any `Executor`. It picks the worker for each task, and cannot be restarted.
+
+    A lane carries one task at a time. In a `pinned` engine, each lane is one worker.
+    """
+
+    pinned = False
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+
+    def start(self, wanted: int) -> int:
+        """Get ready, and give the number of lanes, of which at most `wanted` can be used."""
+        return min(wanted, getattr(self._executor, "_max_workers", UNKNOWN_EXECUTOR_LANES))
+
+    def submit(self, lane: int, *arguments: Any) -> Future[Any] | None:
+        """Run `worker.serve` on a lane. None means that it has no worker at the moment."""
+        return self._executor.submit(worker.serve, *arguments)
+
+    def is_death(self, error: BaseException) -> bool:
+        return isinstance(error, BrokenExecutor)
+
+    def silent_deaths(self) -> list[int]:
+        """Lanes whose worker has gone, although their task has not failed."""
+        return []
+
+    def replace(self, lane: int) -> bool:
+        """Give a lane a new worker, if that is possible."""
+        return False
+
+    def close(self, solve: str, busy: set[int]) -> None:
+        """Release what this solve holds. The `busy` lanes may be stuck in a call."""
+
+
+class Processes(Engine):
+    """Local processes, each under a loky executor of its own so that calls can be pinned."""
+
+    pinned = True
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pools: dict[int, Any] = {}
+
+    def start(self, wanted: int) -> int:
+        cloudpickle.register_pickle_by_value(worker)
+        self._count = min(self._count, wanted)
+        return self._count
+
+    def submit(self, lane: int, *arguments: Any) -> Future[Any]:
+        import loky
+
+        if lane not in self._pools:
+            share = str(max(1, loky.cpu_count() // self._count))
+            self._pools[lane] = loky.ProcessPoolExecutor(
+                1,
+                initializer=worker.prepare,
+                initargs=(os.getpid(),),
+                env={name: os.environ.get(name, share) for name in _THREAD_LIMITS},
+            )
+        return self._pools[lane].submit(worker.serve, *arguments)
+
+    def replace(self, lane: int) -> bool:
+        self._pools.pop(lane).shutdown(wait=True, kill_workers=True)
+        return True
+
+    def close(self, solve: str, busy: set[int]) -> None:
+        # Killing is also the quick way for idle workers, but would lose what they have printed.
+        for lane, pool in self._pools.items():
+            pool.shutdown(wait=lane in busy, kill_workers=lane in busy)
+        self._pools.clear()
+
+
+class Cluster(Engine):
+    """A Dask client, with a lane for each thread of the workers that it has at the start."""
+
+    pinned = True
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._addresses: list[str | None] = []
+        self._last_look = self._last_seen = monotonic()
+
+    def start(self, wanted: int) -> int:
+        threads = self._client.nthreads()
+        by_rank = sorted((rank, address) for address, n in threads.items() for rank in range(n))
+        self._addresses = [address for _, address in by_rank[:wanted]]
+        if not self._addresses:  # The cluster is still starting, so its size is unknown.
+            self._addresses = [None] * min(wanted, UNKNOWN_EXECUTOR_LANES)
+        self._last_seen = monotonic()
+        return len(self._addresses)
+
+    def submit(self, lane: int, *arguments: Any) -> Future[Any] | None:
+        if self._addresses[lane] is None:
+            threads, load = self._client.nthreads(), Counter(self._addresses)
+            if not threads:
+                if monotonic() - self._last_seen > CLUSTER_PATIENCE:
+                    raise RuntimeError(f"the cluster had no worker for {CLUSTER_PATIENCE:.0f} s")
+                return None
+            self._addresses[lane] = min(threads, key=lambda at: load[at] / threads[at])
+        executor = self._client.get_executor(workers=[self._addresses[lane]], pure=False, retries=0)
+        return executor.submit(worker.serve, *arguments)
+
+    def is_death(self, error: BaseException) -> bool:
+        return type(error).__name__ == "KilledWorker"
+
+    def silent_deaths(self) -> list[int]:
+        # Dask holds a pinned task back until its worker returns, which a dead one never does.
+        if monotonic() - self._last_look < 0.5:
+            return []
+        alive, self._last_look = self._client.nthreads(), monotonic()
+        return [lane for lane, at in enumerate(self._addresses) if at and at not in alive]
+
+    def replace(self, lane: int) -> bool:
+        self._addresses[lane], self._last_seen = None, monotonic()
+        return True
+
+    def close(self, solve: str, busy: set[int]) -> None:
+        from distributed import fire_and_forget
+
+        with suppress(Exception):  # A cluster that has gone holds nothing.
+            for at in set(self._addresses) & set(self._client.nthreads()):
+                fire_and_forget(self._client.submit(worker.forget, solve, workers=[at], pure=False))
+
+
+def choose_engine(workers: int | None, executor: Any) -> Engine | None:
+    """The engine that these arguments of `solve` ask for, or None for calls in this thread."""
+    if workers is not None and executor is not None:
+        raise ValueError("Give either workers or executor, not both.")
+    if workers is not None:
+        if isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 1:
+            raise ValueError(f"workers must be a positive integer or None, not {workers!r}.")
+        return Processes(int(workers))
+    if executor is None:
+        return None
+    if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
+        return Cluster(executor)
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+        )
+    return Engine(executor)
