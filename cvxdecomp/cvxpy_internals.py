@@ -72,18 +72,25 @@ REARRANGING = (
     cp.broadcast_to,
 )
 
+_CONIC_FORMS: dict[Any, Any] = CANON_METHODS
+_SIMPLER_CONES: dict[Any, Any] = ApproxCone2Cone.CANON_METHODS
 _CONTEXT = SolverInfo(solver=cp.CLARABEL, supported_constraints=frozenset())
 
 
-def conic_form(atom: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
-    """CVXPY's graph implementation of an atom with affine arguments, if it has one."""
-    method: Any = CANON_METHODS.get(type(atom))
-    return method(atom, atom.args, solver_context=_CONTEXT) if method else None
+def conic_form(atom: Any, args: list[Any]) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """CVXPY's graph implementation of an atom at these affine arguments, if it has one."""
+    method = _CONIC_FORMS.get(type(atom))
+    if method is None:
+        return None
+    # The methods read the atom's own arguments too, and would ask callbacks for their values.
+    twin = object.__new__(type(atom))
+    twin.__dict__ = atom.__dict__ | {"args": args}
+    return method(twin, args, solver_context=_CONTEXT)
 
 
 def simpler_cones(constraint: Any) -> list[cp.Constraint] | None:
     """CVXPY's rewriting of a quadrature cone, or None for any other constraint."""
-    method: Any = ApproxCone2Cone.CANON_METHODS.get(type(constraint))
+    method = _SIMPLER_CONES.get(type(constraint))
     if method is None:
         return None
     first, others = method(constraint, constraint.args)
@@ -92,8 +99,7 @@ def simpler_cones(constraint: Any) -> list[cp.Constraint] | None:
 
 def refuse_in_cvxpy(atom_type: type) -> None:
     """Make CVXPY's compiler ask for this atom's graph implementation before anything above it."""
-    table: dict[Any, Any] = CANON_METHODS
-    table[atom_type] = lambda atom, args, **_: atom.graph_implementation(args, atom.shape)
+    _CONIC_FORMS[atom_type] = lambda atom, args, **_: atom.graph_implementation(args, atom.shape)
 
 
 def start_atom(atom: Any, args: list[cp.Expression] | None, shape: tuple[int, ...]) -> None:

@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,12 +17,14 @@ from cvxdecomp.arrays import Floats, Ints
 from cvxdecomp.compiler import Compiled, Model, compile_model
 from cvxdecomp.cvxpy_internals import record_result
 from cvxdecomp.oracles import Ledger
+from cvxdecomp.program import Program
 from cvxdecomp.reporting import Outcome, Round, plot
-from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings
+from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings, Standing
 from cvxdecomp.solvers.closed_form import ClosedForm, Refuted
 from cvxdecomp.standard_form import StandardForm, standard_form
 
 METHODS = "central", "reference"
+_MARGIN = 0.98
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class DecompProblem:
         self.history: list[Round] = []
         self._compiled: Compiled | None = None
         self._outcome: Outcome | None = None
+        self._reason = ""  # Why the last solve stopped short.
         self._given: Floats | None = None  # The last start that the user set.
         self._written: Floats | None = None  # What the last solve left in the variables.
 
@@ -175,7 +178,8 @@ class DecompProblem:
         )
         make_solver = _choose_solver(method, compiled, settings)
         publish = partial(self._publish, compiled, settings, method, time.monotonic() - began)
-        driver.run(make_solver, compiled.program, self._ledger, settings, controls, publish)
+        stricter = _with_margin(settings, compiled.program)
+        driver.run(make_solver, compiled.program, self._ledger, stricter, controls, publish)
         if self.status == INACCURATE:
             warnings.warn(f"Solution may be inaccurate. {self._reason}", stacklevel=2)
         assert self.value is not None
@@ -242,8 +246,7 @@ class DecompProblem:
                 compiled.clear_point()
             lower, value, upper = standing.lower, math.inf, math.inf
         else:
-            value, upper = _write_point(compiled, standing.point, standing.values, standing.upper)
-            lower = min(standing.lower, value)
+            lower, value, upper = _write_point(compiled, standing, settings)
         compiled.write_duals(standing.duals if math.isfinite(value) else None)
         if status == OPTIMAL and not upper - lower <= settings.tolerance(value):
             status = INACCURATE
@@ -285,16 +288,26 @@ def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> Any:
     return ClosedForm
 
 
-def _write_point(
-    compiled: Compiled, point: Floats, block_values: Floats, proven: float
-) -> tuple[float, float]:
-    """Set the variables. Returns the minimized objective there, and an upper bound on it."""
-    value = compiled.write_point(point, block_values)
+def _with_margin(settings: Settings, program: Program) -> Settings:
+    """Leave room for the exact objective to differ from that of the auxiliary columns."""
+    if program.declared.all():
+        return settings
+    eps_rel = settings.eps_rel / (1 + settings.eps_rel)
+    return replace(settings, eps_abs=_MARGIN * settings.eps_abs, eps_rel=_MARGIN * eps_rel)
+
+
+def _write_point(compiled: Compiled, standing: Standing, settings: Settings) -> tuple[float, ...]:
+    """Set the variables. Returns the minimized objective there, between its two bounds."""
+    assert standing.point is not None and standing.values is not None
+    value = compiled.write_point(standing.point, standing.values)
+    modelled = compiled.program_objective(standing.point, standing.values)
+    if not (math.isfinite(value) and value >= standing.lower - settings.tolerance(value)):
+        value = modelled  # The point misses an atom's domain by a hair, as in inv_pos(-1e-12).
     # What the solver's bound adds to its own objective allows for the oracles' errors.
-    upper = value + max(proven - compiled.program_objective(point, block_values), 0.0)
+    upper = value + max(standing.upper - modelled, 0.0)
     if (compiled.program.blocks.epigraph >= 0).any():
-        upper = max(upper, proven)  # The allowance for these blocks is in their columns.
-    return value, upper
+        upper = max(upper, standing.upper)  # The allowance for these blocks is in their columns.
+    return min(standing.lower, value), value, upper
 
 
 def solve_cvxpy_problem(problem: Any, solver: str = "central", **options: Any) -> float:

@@ -73,7 +73,8 @@ class Combination(Combining, AffAtom):
         return [weight for weight, _ in self._flat]
 
     def name(self) -> str:
-        return "(" + " + ".join(str(t) if w == 1 else f"{w:g} * {t}" for w, t in self._flat) + ")"
+        text = " + ".join(str(t) if w == 1 else f"{w:g} * ({t})" for w, t in self._flat)
+        return f"({text})" if len(self._flat) > 1 else text
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.shape
@@ -106,7 +107,7 @@ class Combination(Combining, AffAtom):
         if args is None:
             return Combination(self._flat)
         # New arguments may hold no oracle, and then CVXPY must be able to compile the result.
-        return sum(weight * arg for weight, arg in zip(self.weights, args, strict=True))
+        return self.numeric(args)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_parts": self._flat} | self.__dict__

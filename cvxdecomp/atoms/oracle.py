@@ -122,7 +122,7 @@ class OracleAtom(Combining, Atom):
 
     def remember(self, arguments: Sequence[Floats], version: str | None, value: Any) -> None:
         """Note the value that a solve found, so that `.value` there needs no call."""
-        self._memory = _Memory(arguments, version, value, None)
+        self._memory = _Memory([np.array(part) for part in arguments], version, value, None)
 
     def _answer(self, values: Sequence[Any], with_gradients: bool) -> _Memory:
         dense = [v.toarray() if sp.issparse(v) else np.asarray(v) for v in values]

@@ -45,9 +45,7 @@ class Compiled:
             values[id(layout.variable)] = layout.write(point[first : first + len(layout.columns)])
             first += len(layout.columns)
         with np.errstate(all="ignore"):
-            value = self.model.sign * self._evaluate(values, block_values)
-        # A point may miss an atom's domain by the solver's precision, as in sqrt(-1e-12).
-        return value if math.isfinite(value) else self.program_objective(point, block_values)
+            return self.model.sign * self._evaluate(values, block_values)
 
     def program_objective(self, point: Floats, block_values: Floats) -> float:
         """The objective as the solver sees it, with any slack in the auxiliary columns."""

@@ -64,7 +64,7 @@ class Layout:
 
     def bounds(self) -> tuple[Floats, Floats]:
         """The bounds on each column that the variable's attributes declare."""
-        attributes = self.variable.attributes
+        attributes: dict[str, Any] = self.variable.attributes
         # The extra entry collects the bounds of fixed zeros, whose position is -1.
         size = len(self.columns) + 1
         lower = np.full(size, 0.0 if attributes["nonneg"] or attributes["pos"] else -np.inf)

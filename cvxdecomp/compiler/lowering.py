@@ -65,7 +65,7 @@ class Lowering:
         if not any(map(is_slots, args)) and not isinstance(node, cp.perspective):
             return as_constant(node.numeric(args), node.shape)
         _check_real(node, args)
-        rule = affine.rule_for(type(node))
+        rule = affine.rule_for(node.__class__)
         if rule and not (isinstance(node, cp.cumsum) and _length(node) > _LONGEST_RUNNING_SUM):
             return rule(self.tape, node, args)
         if id(node) in self._in_objective and (slots := self._quadratic(node, args)) is not None:
@@ -121,7 +121,7 @@ class Lowering:
             return self.products.form(args[0].ravel(), matrix).reshape(atom.shape)
         if isinstance(atom, cvx.Huber):
             excess = cp.Variable(atom.shape)
-            square = cp.square(self._stand_in(atom.args[0], args[0]) - excess)
+            square = cp.square(self._stand_in(args[0]) - excess)
             self._in_objective.add(id(square))
             return self._write_new(square + 2 * atom.M * cp.abs(excess))
         return None
@@ -129,25 +129,23 @@ class Lowering:
     def _conic(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, cvx.Power) and atom.p_used == 0:
             return np.ones(atom.shape)
-        # A copy over stand-ins has no depth, and no value for CVXPY to ask a callback about.
-        if isinstance(atom, cp.perspective):
-            shallow = atom
-        elif isinstance(atom, cvx.Power) and atom.approx_error > 1e-14:
-            shallow = cvx.Power(self._stand_in(atom.args[0], args[0]), atom.p)
-        else:
-            shallow = atom.copy(list(map(self._stand_in, atom.args, args)))
-        form = cvx.conic_form(shallow)
+        stand_ins = list(map(self._stand_in, args))
+        exact = atom
+        if isinstance(atom, cvx.Power) and atom.approx_error > 1e-14:
+            exact = cvx.Power(stand_ins[0], atom.p)  # CVXPY would round the exponent.
+        form = cvx.conic_form(exact, stand_ins)
         if form is None:
             raise ValueError(f"CVXPY has no conic form for {describe(atom)}.")
         value = self._write_new(cp.Expression.cast_to_const(form[0]), *form[1])
         return value.reshape(atom.shape, order="F")
 
-    def _stand_in(self, original: cp.Expression, value: Any) -> cp.Expression:
+    def _stand_in(self, value: Any) -> cp.Expression:
+        """A leaf in place of a written node: it has no depth, and no value."""
         if not is_slots(value):
             return cp.Constant(dense(value))
         square = value.ndim == 2 and value.shape[0] == value.shape[1]
         symmetric = square and np.array_equal(value, value.T)
-        stand_in = cp.Variable(original.shape, symmetric=symmetric)
+        stand_in = cp.Variable(value.shape, symmetric=symmetric)
         self._nodes.append(stand_in)
         self.values[id(stand_in)] = value
         return stand_in
@@ -160,7 +158,11 @@ def _affine_reach(model: Model) -> set[int]:
     for node in reversed(model.nodes):
         if id(node) not in elsewhere:
             reached.add(id(node))
-        if id(node) in elsewhere or not affine.rule_for(type(node)) or isinstance(node, cp.cumsum):
+        if (
+            id(node) in elsewhere
+            or not affine.rule_for(node.__class__)
+            or isinstance(node, cp.cumsum)
+        ):
             elsewhere.update(map(id, children(node)))
     return reached
 
