@@ -2,7 +2,7 @@
 
 import cvxpy as _cp
 
-from cvxdecomp.answers import Outside
+from cvxdecomp.answers import Inexact, Outside
 from cvxdecomp.atoms.autodiff import from_jax, from_torch
 from cvxdecomp.atoms.lovasz import lovasz
 from cvxdecomp.atoms.oracle import oracle
@@ -20,6 +20,7 @@ __all__ = [
     "CheckpointError",
     "ConvexityError",
     "DecompProblem",
+    "Inexact",
     "OracleError",
     "Outside",
     "SubmodularResult",

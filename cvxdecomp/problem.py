@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,14 +17,13 @@ from cvxdecomp.arrays import Floats, Ints
 from cvxdecomp.compiler import Compiled, Model, compile_model
 from cvxdecomp.cvxpy_internals import record_result
 from cvxdecomp.oracles import Ledger
-from cvxdecomp.program import Program
 from cvxdecomp.reporting import Outcome, Round, plot
-from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings, Standing
+from cvxdecomp.result import with_margin, write_back
+from cvxdecomp.solution import INACCURATE, Settings
 from cvxdecomp.solvers.closed_form import ClosedForm, Refuted
 from cvxdecomp.standard_form import StandardForm, standard_form
 
 METHODS = "central", "reference"
-_MARGIN = 0.98
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,10 @@ class DecompProblem:
 
     def standard_form(self) -> StandardForm:
         """The problem as: minimize c'x subject to A x = b, with each block of x in its own set."""
-        return standard_form(self._compile().program)
+        compiled = self._compile()
+        if compiled.folding.contradictory:
+            raise ValueError("The problem is infeasible: its bounds or constant rows cannot hold.")
+        return standard_form(compiled.program)
 
     def solve(
         self,
@@ -178,7 +180,7 @@ class DecompProblem:
         )
         make_solver = _choose_solver(method, compiled, settings)
         publish = partial(self._publish, compiled, settings, method, time.monotonic() - began)
-        stricter = _with_margin(settings, compiled.program)
+        stricter = with_margin(settings, compiled.program)
         driver.run(make_solver, compiled.program, self._ledger, stricter, controls, publish)
         if self.status == INACCURATE:
             warnings.warn(f"Solution may be inaccurate. {self._reason}", stacklevel=2)
@@ -237,28 +239,10 @@ class DecompProblem:
         compile_time: float,
         outcome: Outcome,
     ) -> None:
-        standing, status, self._reason = outcome.standing, outcome.status, outcome.reason
-        if status in (INFEASIBLE, UNBOUNDED):
-            compiled.clear_point()
-            lower = value = upper = math.inf if status == INFEASIBLE else -math.inf
-        elif standing.point is None or standing.values is None:
-            if status != driver.SOLVER_ERROR:  # As in CVXPY, an error leaves the variables alone.
-                compiled.clear_point()
-            lower, value, upper = standing.lower, math.inf, math.inf
-        else:
-            lower, value, upper = _write_point(compiled, standing, settings)
-        compiled.write_duals(standing.duals if math.isfinite(value) else None)
-        if status == OPTIMAL and not upper - lower <= settings.tolerance(value):
-            status = INACCURATE
-            self._reason = (
-                f"The objective at the returned point leaves a gap of {upper - lower:.1e}, because "
-                "its closed-form part was met only to the solver's precision. Rescale the problem, "
-                "or loosen the tolerances."
-            )
-        sign = compiled.model.sign
-        self.status, self.value = status, sign * value + 0.0
-        self.lower_bound, self.upper_bound = (lower, upper) if sign > 0 else (-upper, -lower)
-        self.history = list(outcome.history)
+        exact = not self._ledger.answers().errors.any()
+        result = write_back(compiled, outcome, settings, exact)
+        self.status, self._reason, self.value, self.lower_bound, self.upper_bound = result
+        self.history = [*outcome.history[:-1], result.as_round(outcome.history[-1])]
         self.solver_stats = SolverStats(
             solver_name=f"cvxdecomp ({method})",
             oracle_calls=outcome.oracle_calls,
@@ -268,7 +252,7 @@ class DecompProblem:
             compile_time=compile_time,
             solve_time=outcome.solve_time,
             oracle_time=outcome.oracle_time,
-            radius=standing.radius,
+            radius=outcome.standing.radius,
         )
         self._outcome = outcome
         self._written = compiled.read_variables()
@@ -286,28 +270,6 @@ def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> Any:
 
         return Central
     return ClosedForm
-
-
-def _with_margin(settings: Settings, program: Program) -> Settings:
-    """Leave room for the exact objective to differ from that of the auxiliary columns."""
-    if program.declared.all():
-        return settings
-    eps_rel = settings.eps_rel / (1 + settings.eps_rel)
-    return replace(settings, eps_abs=_MARGIN * settings.eps_abs, eps_rel=_MARGIN * eps_rel)
-
-
-def _write_point(compiled: Compiled, standing: Standing, settings: Settings) -> tuple[float, ...]:
-    """Set the variables. Returns the minimized objective there, between its two bounds."""
-    assert standing.point is not None and standing.values is not None
-    value = compiled.write_point(standing.point, standing.values)
-    modelled = compiled.program_objective(standing.point, standing.values)
-    if not (math.isfinite(value) and value >= standing.lower - settings.tolerance(value)):
-        value = modelled  # The point misses an atom's domain by a hair, as in inv_pos(-1e-12).
-    # What the solver's bound adds to its own objective allows for the oracles' errors.
-    upper = value + max(standing.upper - modelled, 0.0)
-    if (compiled.program.blocks.epigraph >= 0).any():
-        upper = max(upper, standing.upper)  # The allowance for these blocks is in their columns.
-    return min(standing.lower, value), value, upper
 
 
 def solve_cvxpy_problem(problem: Any, solver: str = "central", **options: Any) -> float:

@@ -91,7 +91,7 @@ class _Memory(NamedTuple):
     arguments: Sequence[Floats]
     version: str | None
     value: Any
-    gradients: Sequence[Floats | None] | None
+    gradients: Sequence[Any] | None  # None or NaN for an argument outside the domain.
 
 
 class OracleAtom(Combining, Atom):
@@ -155,7 +155,8 @@ class OracleAtom(Combining, Atom):
         for arg, entries, slope in zip(self.args, self.picked(numbering), gradients, strict=True):
             owners = np.repeat(np.arange(self.size), np.size(entries) // self.size)
             where, shape = (np.ravel(entries), owners), (arg.size, self.size)
-            result.append(None if slope is None else sp.csc_array((np.ravel(slope), where), shape))
+            known = slope is not None and not np.isnan(slope).any()
+            result.append(sp.csc_array((np.ravel(slope), where), shape) if known else None)
         return result
 
     def name(self) -> str:

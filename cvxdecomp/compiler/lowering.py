@@ -111,7 +111,7 @@ class Lowering:
 
     def _quadratic(self, atom: Any, args: list[Any]) -> Ints | None:
         """An atom of the objective that can go in its quadratic form; None for any other."""
-        if isinstance(atom, cvx.Power) and atom.p_used == 2:
+        if isinstance(atom, cvx.Power) and atom.p.value == 2:
             return self.products.squares(args[0])
         if isinstance(atom, cp.quad_over_lin) and not is_slots(args[1]) and args[1].item() > 0:
             squares = self.products.squares(args[0])
@@ -127,7 +127,7 @@ class Lowering:
         return None
 
     def _conic(self, atom: Any, args: list[Any]) -> Any:
-        if isinstance(atom, cvx.Power) and atom.p_used == 0:
+        if isinstance(atom, cvx.Power) and atom.p.value == 0:
             return np.ones(atom.shape)
         stand_ins = list(map(self._stand_in, args))
         exact = atom

@@ -72,11 +72,22 @@ def expand(weights: sp.csr_array, matrix: sp.csr_array, offset: Floats) -> Expan
     limits = offset[named]
     matrix = sp.csr_array(sp.hstack([sp.diags_array(1.0 - named) @ matrix, own]))
     offset = np.where(named, 0.0, offset)
-    half = matrix.T @ (weights @ matrix)
+    half = _gram(matrix, weights)
     pull = weights @ offset
     return Expansion(
         sp.csr_array(half + half.T), 2 * (matrix.T @ pull), float(offset @ pull), rows, limits
     )
+
+
+def _gram(matrix: sp.csr_array, weights: sp.csr_array) -> sp.csr_array:
+    """matrix' weights matrix, by BLAS if the columns in use are fairly full."""
+    used = np.unique(matrix.indices)
+    if not 0 < matrix.shape[0] * len(used) <= 8 * matrix.nnz:
+        return matrix.T @ (weights @ matrix)
+    full = matrix[:, used].toarray()
+    product = sp.coo_array(full.T @ (weights @ full))
+    where = used[product.row], used[product.col]
+    return sp.csr_array((product.data, where), shape=(matrix.shape[1],) * 2)
 
 
 def _needs_a_column(weights: sp.csr_array, matrix: sp.csr_array, offset: Floats) -> Bools:

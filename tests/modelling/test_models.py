@@ -223,7 +223,7 @@ def test_a_cvxpy_problem_takes_the_method():
     floor = x >= 0
     problem = cp.Problem(cp.Maximize(-oracle(callback)(x - a)), [floor])
     assert problem.solve(method="cvxdecomp", eps_abs=1e-7) == pytest.approx(-0.4, abs=1e-6)
-    assert (problem.status, problem.value) == (cp.OPTIMAL, problem.objective.value)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(problem.objective.value))
     assert problem.lower_bound <= -0.4 + 1e-12 and problem.upper_bound >= -0.4 - 1e-12
     assert problem.solver_stats.oracle_calls == len(callback.points)
     np.testing.assert_allclose(floor.dual_value, [0, 1, 0], atol=1e-4)

@@ -1,0 +1,80 @@
+"""From how a solve ended to what the user reads: variables, duals, the value and its bracket."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from cvxdecomp.compiler import Compiled
+from cvxdecomp.driver import SOLVER_ERROR
+from cvxdecomp.program import Program
+from cvxdecomp.reporting import Outcome, Round
+from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings, Standing
+
+_MARGIN = 0.98
+_ROUNDING = 1e-13
+
+
+class Result(NamedTuple):
+    """In the user's sense, whether that is to minimize or to maximize."""
+
+    status: str
+    reason: str
+    value: float
+    lower_bound: float
+    upper_bound: float
+
+    def as_round(self, last: Round) -> Round:
+        lower, upper = self.lower_bound, self.upper_bound
+        gap = upper - lower if lower != upper else 0.0
+        return last._replace(lower_bound=lower, upper_bound=upper, gap=gap)
+
+
+def with_margin(settings: Settings, program: Program) -> Settings:
+    """Leave room for the user's objective to differ from that of the auxiliary columns."""
+    if program.declared.all():
+        return settings
+    eps_rel = settings.eps_rel / (1 + settings.eps_rel)
+    return replace(settings, eps_abs=_MARGIN * settings.eps_abs, eps_rel=_MARGIN * eps_rel)
+
+
+def write_back(compiled: Compiled, outcome: Outcome, settings: Settings, exact: bool) -> Result:
+    """Set the variables and duals. `exact` says that no oracle answer came with an error."""
+    standing, status, reason = outcome.standing, outcome.status, outcome.reason
+    if status in (INFEASIBLE, UNBOUNDED):
+        compiled.clear_point()
+        lower = value = upper = math.inf if status == INFEASIBLE else -math.inf
+    elif standing.point is None:
+        if status != SOLVER_ERROR:  # As in CVXPY, an error leaves the variables alone.
+            compiled.clear_point()
+        lower, value, upper = standing.lower, math.inf, math.inf
+    else:
+        lower, value, upper = _write_point(compiled, standing, settings, exact)
+    compiled.write_duals(standing.duals if math.isfinite(value) else None)
+    if status == OPTIMAL and not upper - lower <= settings.tolerance(value):
+        status = INACCURATE
+        reason = (
+            f"The objective at the returned point leaves a gap of {upper - lower:.1e}, because its "
+            "closed-form part was met only to the solver's precision. Rescale the problem, or "
+            "loosen the tolerances."
+        )
+    if compiled.model.sign < 0:
+        lower, value, upper = 0.0 - upper, 0.0 - value, 0.0 - lower
+    return Result(status, reason, float(value), float(lower), float(upper))
+
+
+def _write_point(
+    compiled: Compiled, standing: Standing, settings: Settings, exact: bool
+) -> tuple[float, float, float]:
+    """Set the variables. Returns the minimized objective there, between its two bounds."""
+    assert standing.point is not None and standing.values is not None
+    value = compiled.write_point(standing.point, standing.values)
+    modelled = compiled.program_objective(standing.point, standing.values)
+    if not (math.isfinite(value) and value >= standing.lower - settings.tolerance(value)):
+        value = modelled  # The point misses an atom's domain by a hair, as in inv_pos(-1e-12).
+    # What the solver's bound adds to its own objective allows for the oracles' errors.
+    upper = value + max(standing.upper - modelled, 0.0)
+    if not exact and (compiled.program.blocks.epigraph >= 0).any():
+        upper = max(upper, standing.upper)  # The allowance for these blocks is in their columns.
+    if math.isclose(upper, standing.upper, rel_tol=_ROUNDING):  # One sum, in two orders.
+        value, upper = min(value, standing.upper), standing.upper
+    return min(standing.lower, value), value, upper
