@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any
@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from cvxdecomp.answers import Oracles
-from cvxdecomp.errors import LimitReached, OracleError
+from cvxdecomp.errors import ConvexityError, LimitReached, OracleError
 from cvxdecomp.oracles import Door, Ledger, trust
+from cvxdecomp.oracles.batch import DeclarationError
 from cvxdecomp.oracles.checkpoint import Checkpoint
 from cvxdecomp.oracles.convexity import noise_floor
 from cvxdecomp.oracles.engines import choose_engine
@@ -105,6 +106,7 @@ class _Solve:
         if engine := choose_engine(controls.workers, controls.executor):
             parallel = Parallel(door.ledger, engine, saving=controls.checkpoint is not None)
             door.caller = resources.enter_context(closing(parallel))
+        door.interrupts.held = True  # The ledger is about to be rearranged.
         door.ledger.refresh()
         checkpoint = None
         if controls.checkpoint is not None:
@@ -114,6 +116,7 @@ class _Solve:
             self._console.begin(self._program)
             door.on_progress = self._console.progress
         loaded = trust.resume(door, checkpoint, controls.warm_start)
+        door.interrupts.held = False
         incumbent = checkpoint.incumbent if checkpoint and loaded else None
         # A user's radius is around the user's start, which therefore has to stay.
         if incumbent is not None and len(incumbent) == len(settings.start) and not settings.radius:
@@ -154,10 +157,7 @@ class _Solve:
             door.interrupts.hold_afresh()
         except Exception as raised:
             error = error or raised
-        if isinstance(error, trust.ChangedCallbackError):
-            standing = Standing()
-        elif door.ledger.disputed:  # Some cut is false, and there is no telling which.
-            standing = replace(standing, lower=-math.inf, radius=math.inf, duals=None)
+        standing = _still_proven(standing, door.ledger, error)
         step = _without_false_claim(step, standing, self._settings)
 
         is_new = step.kind != STOPPED or not history or door.calls > history[-1].oracle_calls
@@ -170,9 +170,11 @@ class _Solve:
 
         if door.checkpoint and not error:
             door.checkpoint.save_incumbent(standing.point)
-        door.interrupts.held = False
         if is_new and not error:
-            self._announce(history[-1], last=True)
+            with suppress(KeyboardInterrupt):  # There is nothing left to stop.
+                door.interrupts.held = False
+                self._announce(history[-1], last=True)
+            door.interrupts.hold_afresh()
         if self._console:
             self._console.summary(outcome)
         if error:
@@ -209,6 +211,15 @@ class _Solve:
             oracle_time=float(time_per_term.sum()),
             solve_time=self._history[-1].time,
         )
+
+
+def _still_proven(standing: Standing, ledger: Ledger, error: BaseException | None) -> Standing:
+    """What is left of a standing, once some cut or declaration may have turned out false."""
+    if isinstance(error, trust.ChangedCallbackError):
+        return Standing()
+    if ledger.disputed or isinstance(error, ConvexityError | DeclarationError):
+        return replace(standing, lower=-math.inf, radius=math.inf, duals=None)
+    return standing
 
 
 def _without_false_claim(step: Step, standing: Standing, settings: Settings) -> Step:

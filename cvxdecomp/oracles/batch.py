@@ -18,6 +18,10 @@ Job = int | Ints
 SLACK = 1e-6
 
 
+class DeclarationError(OracleError):
+    """A reply contradicts `nonneg` or `lipschitz`, on which a solver's bound may rest."""
+
+
 class Batch:
     """Questions, and room for their replies in the user's sign."""
 
@@ -131,7 +135,9 @@ class Batch:
             product=np.nan_to_num(slope) @ self._point(place) if self.outside[place] else 0.0,
             lipschitz=self.roster.lipschitz[self.block_of(place)],
         )
-        return answers.select(np.flatnonzero(~unsound)), self.error(place, details)
+        declared = any(text.startswith("is declared") for _, text in faults)
+        error = self.error(place, details, DeclarationError if declared else OracleError)
+        return answers.select(np.flatnonzero(~unsound)), error
 
     def _point(self, place: int) -> Floats:
         return self.points[self._entries(place)]

@@ -85,6 +85,10 @@ class Checkpoint:
             self._file.execute("INSERT INTO answers VALUES (?, ?, ?, ?, ?)", row)
         self._rows += 1
 
+    def void(self, terms: list[int]) -> None:
+        self._valid_from |= dict.fromkeys(terms, self._rows + 1)
+        self.save_state()
+
     def save_state(self) -> None:
         with self._explained("written"):
             self._write_state()

@@ -18,10 +18,11 @@ from cvxdecomp.oracles.replies import SINGLE
 from cvxdecomp.oracles.roster import show
 
 VALUE_NOISE = 1e-7  # A wrapped solver's optimality tolerance, relative to the value.
+LARGE_VALUE_NOISE = 1e-9
 POINT_NOISE = 1e-6  # Its feasibility tolerance: how far off the point it may really have solved.
 MEMBER_NOISE = 1e-5  # The same for a membership test, which is usually written more loosely.
 ABSOLUTE_NOISE = 1e-7
-ROUNDINGS = 32  # Units in the last place of the magnitudes in a cut.
+ROUNDINGS = 8  # Units in the last place of the magnitudes in a cut.
 CANCELLATION = 1e-13  # Of the largest magnitude that the block has ever shown.
 
 _ENTRIES_AT_ONCE = 2**17  # Keeps the temporary arrays in the cache.
@@ -46,6 +47,7 @@ class Referee:
     def __init__(self, ledger: Ledger, floor: Floats | None = None) -> None:
         self._ledger = ledger
         self._floor = np.full(len(ledger.roster), ABSOLUTE_NOISE) if floor is None else floor
+        self._least_floor = self._floor.min(initial=ABSOLUTE_NOISE)
 
     def compare(self, left: Ints, right: Ints) -> Contradiction | None:
         """Compare answers in pairs, both ways. The two of a pair belong to one block."""
@@ -67,7 +69,8 @@ class Referee:
         forward = np.add.reduceat(store.slopes[at_left] * step, heads) - rise
         backward = rise - np.add.reduceat(store.slopes[at_right] * step, heads)
         # Nearly every pair is cleared here, by the cheapest part of the allowance.
-        suspect = np.maximum(forward, backward) > VALUE_NOISE * np.abs(store.values[left]) + 1e-300
+        cleared = LARGE_VALUE_NOISE * np.abs(store.values[left]) + self._least_floor
+        suspect = np.maximum(forward, backward) > cleared
         suspect |= store.outside[left] | store.outside[right]
         if not suspect.any():
             return None
@@ -95,34 +98,6 @@ class Referee:
         chosen[blocks[numbers]] = numbers
         others = np.flatnonzero(chosen[blocks] >= 0)
         return self.compare(others, chosen[blocks[others]])
-
-    def allowance(self, claims: Answers, facts: Answers) -> Floats:
-        """How far each claim may overshoot the fact beside it."""
-
-        def sums(flat: Floats) -> Floats:
-            return segment_sums(flat, claims.starts)
-
-        steepness = np.abs(claims.slopes) + np.abs(facts.slopes)
-        products = sums(steepness * (np.abs(claims.points) + np.abs(facts.points)))
-        values = np.abs(claims.values) + np.abs(facts.values)
-        precision = np.maximum(claims.precision, facts.precision)
-        # Single-precision arithmetic often comes back converted, but its values give it away.
-        converted = _fits_single(claims.values) & _fits_single(facts.values)
-        precision[converted] = np.maximum(precision[converted], SINGLE)
-        scale = self._ledger.scale[claims.blocks]
-        rounding = np.minimum(ROUNDINGS * precision, 1 / 16) * (values + products)
-        cancellation = (CANCELLATION + 4 * precision) * scale
-        stride = sums(steepness * np.abs(claims.points - facts.points))
-        solver = VALUE_NOISE * (values + products / 10) + POINT_NOISE * (sums(steepness) + stride)
-        for_cuts = claims.errors + facts.errors + rounding + cancellation + solver
-        normal = np.abs(claims.slopes)
-        magnitude = np.abs(claims.values) + sums(normal * np.abs(facts.points))
-        for_planes = (
-            claims.errors
-            + MEMBER_NOISE * sums(normal)
-            + (POINT_NOISE + ROUNDINGS * claims.precision) * magnitude
-        )
-        return np.where(claims.outside, for_planes, for_cuts) + self._floor[claims.blocks]
 
     def error(self, found: Contradiction) -> ConvexityError:
         """The error that shows a user the two answers."""
@@ -169,11 +144,52 @@ class Referee:
         excess = np.where(claims.outside, over_plane, over_cut + claims.values - facts.values)
         if not (excess > self._floor[claims.blocks] + claims.errors).any():
             return None
-        margin = excess - self.allowance(claims, facts)
+        allowances = _plane_allowance(claims, facts), self._cut_allowance(claims, facts)
+        margin = excess - np.where(claims.outside, *allowances) - self._floor[claims.blocks]
         worst = int(margin.argmax())
         if not margin[worst] > 0:
             return None
         return Contradiction(int(claim_numbers[worst]), int(fact_numbers[worst]), excess[worst])
+
+    def _cut_allowance(self, claims: Answers, facts: Answers) -> Floats:
+        """How far each cut may overshoot the value beside it."""
+
+        def sums(flat: Floats) -> Floats:
+            return segment_sums(flat, claims.starts)
+
+        steepness = np.abs(claims.slopes) + np.abs(facts.slopes)
+        products = sums(steepness * (np.abs(claims.points) + np.abs(facts.points)))
+        stride = sums(steepness * np.abs(claims.points - facts.points))
+        values = np.abs(claims.values) + np.abs(facts.values)
+        # A large value may be mostly a constant, which no solver's tolerance is relative to.
+        value_noise = np.minimum(VALUE_NOISE * values, 1e-3 + LARGE_VALUE_NOISE * values)
+        solver = value_noise + VALUE_NOISE * products / 5 + POINT_NOISE * (sums(steepness) + stride)
+
+        precision = np.maximum(claims.precision, facts.precision)
+        # Single-precision arithmetic often comes back converted, but its values give it away.
+        converted = _fits_single(claims.values) & _fits_single(facts.values)
+        precision[converted] = np.maximum(precision[converted], SINGLE)
+        scale = self._ledger.scale[claims.blocks]
+        hidden = np.maximum(self._hidden_magnitude(claims), self._hidden_magnitude(facts))
+        rounding = np.minimum(ROUNDINGS * precision, 1 / 32) * (values + products + scale + hidden)
+        return claims.errors + facts.errors + solver + rounding + CANCELLATION * scale
+
+    def _hidden_magnitude(self, answers: Answers) -> Floats:
+        """The size of the parts that cancel in an expanded quadratic of the curvature seen."""
+        ledger, starts = self._ledger, answers.starts
+        first = ledger.store.select(ledger.first_member[answers.blocks])
+        turn = segment_sums(np.abs(answers.slopes - first.slopes), starts)
+        # The second part keeps a kink from passing for an enormous curvature.
+        way = np.abs(answers.points - first.points) + 1e-3 * np.abs(answers.points) + 1e-300
+        return turn * segment_sums(answers.points**2, starts) / segment_sums(way, starts) / 2
+
+
+def _plane_allowance(claims: Answers, facts: Answers) -> Floats:
+    """How far each half-space may cut off the member beside it."""
+    normal = np.abs(claims.slopes)
+    magnitude = np.abs(claims.values) + segment_sums(normal * np.abs(facts.points), claims.starts)
+    rounding = (POINT_NOISE + ROUNDINGS * claims.precision) * magnitude
+    return claims.errors + MEMBER_NOISE * segment_sums(normal, claims.starts) + rounding
 
 
 def _fits_single(values: Floats) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxdecomp.answers import Answers
 from cvxdecomp.arrays import Floats, Ints, segment_entries, starts_of
-from cvxdecomp.errors import LimitReached, OracleError
+from cvxdecomp.errors import ConvexityError, LimitReached, OracleError
 from cvxdecomp.oracles.batch import Batch, Watcher
 from cvxdecomp.oracles.checkpoint import Checkpoint
 from cvxdecomp.oracles.convexity import Contradiction, Referee
@@ -145,7 +145,7 @@ class Door:
         now = monotonic()
         self._attended, self._next_progress = [], now + ATTEND_SECONDS / 2
         self._schedule(now)
-        self.interrupts.held = True
+        was_held, self.interrupts.held = self.interrupts.held, True
         try:
             try:
                 self.caller.answer(batch, self)
@@ -153,12 +153,14 @@ class Door:
                 if error := self._settle(batch, keys, compare)[1]:
                     raise error from None
                 raise
-            except BaseException:
+            except BaseException as raised:
                 self._settle(batch, keys, compare)
+                if isinstance(raised, ConvexityError):  # The callback found fault with itself.
+                    self._void(raised.term)
                 raise
             answers, error = self._settle(batch, keys, compare)
         finally:
-            self.interrupts.held = False
+            self.interrupts.held = was_held
         if error:
             raise error
         self.interrupts.check()
@@ -185,6 +187,12 @@ class Door:
                 contradiction = self.dispute(found)
                 error = error or contradiction
         return answers, error
+
+    def _void(self, name: str) -> None:
+        terms = [i for i, term in enumerate(self.ledger.terms) if term.callback.name == name]
+        self.ledger.void(terms)
+        if self.checkpoint:
+            self.checkpoint.void(terms)
 
     def _by_term(self, by_block: np.ndarray) -> Floats:
         roster = self.ledger.roster

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
+from threading import Thread
 from time import monotonic
 from typing import Any
 
@@ -12,6 +13,7 @@ import cloudpickle
 from cvxdecomp.oracles import worker
 
 CLUSTER_PATIENCE = 60.0  # Seconds to wait for a Dask cluster that has no worker.
+EXIT_PATIENCE = 2.0
 UNKNOWN_EXECUTOR_LANES = 32
 _THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
@@ -82,9 +84,16 @@ class Processes(Engine):
         return True
 
     def close(self, solve: str, busy: set[int]) -> None:
-        # Killing is also the quick way for idle workers, but would lose what they have printed.
-        for lane, pool in self._pools.items():
-            pool.shutdown(wait=lane in busy, kill_workers=lane in busy)
+        # Idle workers exit in their own way, all at once, so that they flush what they wrote.
+        closers = [
+            Thread(target=pool.shutdown, kwargs={"kill_workers": lane in busy}, daemon=True)
+            for lane, pool in self._pools.items()
+        ]
+        for closer in closers:
+            closer.start()
+        give_up = monotonic() + EXIT_PATIENCE
+        for closer in closers:
+            closer.join(max(give_up - monotonic(), 0))
         self._pools.clear()
 
 

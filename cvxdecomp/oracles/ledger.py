@@ -27,6 +27,7 @@ class Ledger:
         self.roster = Roster(terms)
         self.identity = secrets.token_hex(8)  # Lets a checkpoint know the problem that wrote it.
         self.versions: dict[int, str] = {}  # By term, for callbacks that have one.
+        self.doubted = False  # A dispute has come up since the last spot check.
         entries = int(self.roster.starts[-1])
         self._salt = np.random.default_rng(0).integers(2**64, size=entries, dtype=np.uint64) | 1
         self.clear()
@@ -44,6 +45,7 @@ class Ledger:
         self.unverified = np.zeros(0, dtype=np.intp)  # Answers whose callback may have changed.
         self.late: list[Answers] = []  # From calls that ended after their solve did.
         self.scale = np.zeros(blocks)  # The largest magnitude in each block's values.
+        self.first_member = np.full(blocks, np.iinfo(np.intp).max)  # Its first answer inside.
         self.store = Answers.join([])  # Its arrays have spare room beyond `len(self)` answers.
         self._count = self._entries = 0
         self._index = Index()
@@ -157,6 +159,7 @@ class Ledger:
             inside = ~answers.outside
             blocks, numbers, magnitudes = blocks[inside], numbers[inside], magnitudes[inside]
         np.maximum.at(self.scale, blocks, magnitudes)
+        np.minimum.at(self.first_member, blocks, numbers)
         last, second_last = witnesses[:, _LAST], witnesses[:, _SECOND_LAST]
         seen = self._members[blocks] + 1
         self._members[blocks] = seen

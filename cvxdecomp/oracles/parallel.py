@@ -141,6 +141,8 @@ class Parallel:
             jobs = self._recall(lane, batch, 0)
             if jobs or lane.waiting:
                 raise _unable(batch, (jobs or lane.waiting)[0], error)
+        if lane.waiting and not self._engine.pinned:  # Calls may have come back for anyone to take.
+            return [lane for lane in self._lanes if not lane.future]
         return [*dead, lane]
 
     def _send(self, lane: Lane, batch: Batch) -> None:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from cvxdecomp.answers import Answers
-from cvxdecomp.arrays import Bools, Floats, Ints, segment_sums
+from cvxdecomp.arrays import Floats, Ints, segment_sums
 from cvxdecomp.errors import ConvexityError
 from cvxdecomp.oracles.checkpoint import Checkpoint
 from cvxdecomp.oracles.convexity import Contradiction
@@ -25,27 +25,22 @@ def resume(door: Door, checkpoint: Checkpoint | None, warm_start: bool) -> bool:
     ledger = door.ledger
     if not warm_start:
         ledger.clear()
+    loaded = _load(ledger, checkpoint) if checkpoint and warm_start else False
     if ledger.disputed:  # The mend for one callback may well have changed the others.
-        ledger.unverified = np.arange(len(ledger))
-    loaded = False
-    if checkpoint and warm_start:
-        loaded = _load(ledger, checkpoint)
+        ledger.doubted, ledger.unverified = True, np.arange(len(ledger))
     void = _settle_disputes(door) if warm_start else list(range(len(ledger.terms)))
     try:
-        change = _spot_check(door)
+        if ledger.doubted:
+            void += _void_changed(door)
+        elif loaded and (change := _spot_check(door)):
+            raise _changed(door, change, checkpoint)
     except BaseException:
         if loaded:
-            _forget_unverified(ledger)
+            ledger.keep(np.setdiff1d(np.arange(len(ledger)), ledger.unverified))
         raise
-    if change:
-        error = _changed(door, change, checkpoint)
-        _forget_unverified(ledger)
-        if checkpoint:
-            raise error
     if checkpoint:
         stored = checkpoint.stored
-        counts = ~np.isin(ledger.roster.term_of[stored.blocks], void)
-        saved = _keys(ledger, stored)[counts]
+        saved = _keys(ledger, stored)[~np.isin(ledger.roster.term_of[stored.blocks], void)]
         missing = np.flatnonzero(~np.isin(_keys(ledger, ledger.answers()), saved))
         checkpoint.begin(void, ledger.store.select(missing))
         door.checkpoint = checkpoint
@@ -111,32 +106,40 @@ def _settle_disputes(door: Door) -> list[int]:
     return void
 
 
-def _forget_unverified(ledger: Ledger) -> None:
-    ledger.keep(np.setdiff1d(np.arange(len(ledger)), ledger.unverified))
-
-
 def _spot_check(door: Door) -> Contradiction | None:
-    """Repeat, for a sample of blocks, the unverified answers most likely to show a change."""
+    """Repeat a sample of the unverified questions, and look for proof of a changed callback."""
     ledger = door.ledger
-    if not len(ledger.unverified):
-        return None
+    members, planes = _telling_answers(ledger)
+    if change := _repeat(door, members) or _repeat(door, planes):
+        return change
+    # Another plane proves no change, but neither does it vouch for the old ones.
+    repeats = np.arange(len(ledger) - len(planes), len(ledger))
+    if terms := _terms_that_differ(ledger, planes, repeats):
+        old = ledger.store.select(ledger.unverified)
+        doubtful = old.outside & np.isin(ledger.roster.term_of[old.blocks], terms)
+        ledger.keep(np.setdiff1d(np.arange(len(ledger)), ledger.unverified[doubtful]))
+    return None
+
+
+def _void_changed(door: Door) -> list[int]:
+    """After a dispute, any difference voids a callback: its old slopes may have been wrong too."""
+    ledger, void = door.ledger, []
+    for numbers in _telling_answers(ledger):
+        if len(numbers):
+            void += _terms_that_differ(ledger, numbers, door.ask_again(numbers))
+    if void:
+        ledger.void(void)
+    ledger.doubted = False
+    return void
+
+
+def _telling_answers(ledger: Ledger) -> tuple[Ints, Ints]:
+    """Unverified answers that a change would likely alter: inside the domain, and outside it."""
     store, numbers = ledger.store, ledger.unverified
     inside, outside = numbers[~store.outside[numbers]], numbers[store.outside[numbers]]
     # Near a minimum, values and slopes are often zero whatever the callback's data.
     largest_first = inside[np.argsort(-np.abs(store.values[inside]), kind="stable")]
-    if change := _repeat(door, _sample(ledger, largest_first)):
-        return change
-    planes = _sample(ledger, outside)
-    if change := _repeat(door, planes):
-        return change
-    repeats = np.arange(len(ledger) - len(planes), len(ledger))
-    moved = ~_same_planes(ledger.store.select(planes), ledger.store.select(repeats))
-    if moved.any():  # Another plane proves no change, but neither does it vouch for the old ones.
-        terms = ledger.roster.term_of[ledger.store.blocks[planes[moved]]]
-        owners = ledger.roster.term_of[ledger.store.blocks[outside]]
-        doubtful = outside[np.isin(owners, ledger.roster.sharing_callbacks(terms.tolist()))]
-        ledger.keep(np.setdiff1d(np.arange(len(ledger)), doubtful))
-    return None
+    return _sample(ledger, largest_first), _sample(ledger, outside)
 
 
 def _sample(ledger: Ledger, candidates: Ints) -> Ints:
@@ -164,10 +167,15 @@ def _repeat(door: Door, numbers: Ints) -> Contradiction | None:
     return None
 
 
-def _same_planes(old: Answers, new: Answers) -> Bools:
-    drift = segment_sums(np.abs(old.slopes - new.slopes), old.starts) + abs(old.values - new.values)
+def _terms_that_differ(ledger: Ledger, numbers: Ints, repeats: Ints) -> list[int]:
+    """The terms of each callback that did not repeat its answer. Inexact slopes may differ."""
+    old, new = ledger.store.select(numbers), ledger.store.select(repeats)
+    turn = segment_sums(np.abs(old.slopes - new.slopes), old.starts)
+    drift = np.abs(old.values - new.values) + np.where((old.errors > 0) & ~old.outside, 0.0, turn)
     size = segment_sums(np.abs(old.slopes), old.starts) + np.abs(old.values)
-    return new.outside & (drift <= (1e-9 + 4 * old.precision) * size)
+    room = old.errors + new.errors + (1e-9 + 4 * old.precision) * size
+    differs = (old.outside != new.outside) | (drift > room)
+    return ledger.roster.sharing_callbacks(ledger.roster.term_of[old.blocks[differs]].tolist())
 
 
 def _changed(door: Door, change: Contradiction, checkpoint: Checkpoint | None) -> ConvexityError:
