@@ -1,0 +1,107 @@
+"""The distance from a parameter to the domain of a value function, as one more subproblem.
+
+Where a right-hand side makes the subproblem infeasible, or a price makes it unbounded, this gives
+the deepest cut and the nearest member. Its parameter is (p, allowance), and it finds the least t
+for which some member lies within t + allowance of p in every entry.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Floats
+from cvxdecomp.atoms.subproblems.model import Model, Quadratic, Solved
+
+
+class Distance(NamedTuple):
+    excess: float  # A lower bound on t.
+    normal: Floats
+    depth: float  # The domain lies in normal @ (v - p) <= -depth.
+    shift: Floats  # From p to a member.
+
+
+def distance_model(model: Model) -> Model:
+    return _steepest_ray(model) if model.price else _nearest_feasible(model)
+
+
+def read_distance(model: Model, solved: Solved, allowance: Floats) -> Distance:
+    size, sign = model.size, -1.0 if model.price else 1.0
+    excess = sign * solved.value - solved.error
+    normal, relief = np.split(sign * solved.slope, 2)
+    if model.price:
+        first = len(solved.duals) - len(model.limits) + model.cones.zero - 2 * size - 1
+        shift = np.subtract(*solved.duals[first : first + 2 * size].reshape(2, size))
+    else:
+        shift = solved.x[model.dim : model.dim + size]
+    return Distance(excess, normal, excess - float(relief @ allowance), shift)
+
+
+def _nearest_feasible(model: Model) -> Model:
+    """Minimize t over (x, shift, t), with x feasible at p + shift and |shift| <= t + allowance."""
+    size, identity = model.size, sp.eye_array(model.size)
+    both = sp.vstack([identity, -identity, sp.csr_array((1, size))])
+    box = sp.hstack([sp.csr_array((2 * size + 1, model.dim)), both, -np.ones((2 * size + 1, 1))])
+    rows = sp.hstack([model.rows, -model.limit_map, sp.csr_array((len(model.limits), 1))])
+    dim = model.dim + size + 1
+    return _assemble(
+        model,
+        cost=np.r_[np.zeros(dim - 1), 1.0],
+        cost_map=sp.csr_array((dim, 2 * size)),
+        rows=sp.vstack([rows, box]),
+        limits=np.r_[model.limits, np.zeros(2 * size + 1)],
+        limit_map=sp.block_diag([model.limit_map, abs(both)]),
+    )
+
+
+def _steepest_ray(model: Model) -> Model:
+    """Minimize the cost of a ray d, with |cost_map' d| <= w and sum(w) <= 1: the dual form."""
+    size, identity = model.size, sp.eye_array(model.size)
+    # A ray holds for every price only if no part of the quadratic bends along it.
+    row, column, factor, weight = model.quadratic
+    parts, part = np.unique(row * (size + 1) + factor, return_inverse=True)
+    flat = sp.csr_array((weight, (part, column)), shape=(len(parts), model.dim))
+    rows = sp.block_array(
+        [
+            [sp.vstack([flat, model.rows]), None],
+            [model.cost_map.T, -identity],
+            [-model.cost_map.T, -identity],
+            [None, sp.csr_array(np.ones((1, size)))],
+        ]
+    )
+    height = rows.shape[0]
+    return _assemble(
+        replace(model, cones=replace(model.cones, zero=model.cones.zero + len(parts))),
+        cost=np.r_[model.cost, np.zeros(size)],
+        cost_map=sp.block_diag([model.cost_map, identity]),
+        rows=rows,
+        limits=np.r_[np.zeros(height - 1), 1.0],
+        limit_map=sp.csr_array((height, 2 * size)),
+    )
+
+
+def _assemble(
+    model: Model,
+    cost: Floats,
+    cost_map: sp.sparray,
+    rows: sp.sparray,
+    limits: Floats,
+    limit_map: sp.sparray,
+) -> Model:
+    """Move the last 2 size + 1 rows, which are inequalities, to just after the equalities."""
+    added, zero, height = 2 * model.size + 1, model.cones.zero, len(limits)
+    order = np.r_[:zero, height - added : height, zero : height - added]
+    return Model(
+        price=model.price,
+        quadratic=Quadratic.zero(),
+        cost=cost,
+        cost_map=sp.csr_array(cost_map),
+        constant=0.0,
+        constant_map=np.zeros(2 * model.size),
+        rows=sp.csr_array(rows)[order],
+        limits=limits[order],
+        limit_map=sp.csr_array(limit_map)[order],
+        cones=replace(model.cones, nonneg=model.cones.nonneg + added),
+        integer=np.zeros(len(cost), dtype=bool),
+    )

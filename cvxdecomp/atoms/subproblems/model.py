@@ -1,0 +1,119 @@
+"""A compiled subproblem, as NumPy and SciPy data.
+
+    minimize    x' P(p) x / 2 + (cost + cost_map p)' x + constant + constant_map' p
+    subject to  limits + limit_map p - rows x in the product of the cones
+
+The parameter p is flat, in C order. It moves the limits, and the value is convex in it, or it is
+a price that moves the cost and P, and the value is concave. It never does both.
+"""
+
+import hashlib
+from dataclasses import dataclass, fields
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.answers import Outside
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.program import Cones
+
+
+class Quadratic(NamedTuple):
+    """The entries of P(p), both triangles: each is its weight times (*p, 1)[factor]."""
+
+    row: Ints
+    column: Ints
+    factor: Ints
+    weight: Floats
+
+    @staticmethod
+    def zero() -> "Quadratic":
+        none = np.zeros(0, dtype=np.intp)
+        return Quadratic(none, none, none, np.zeros(0))
+
+    def at(self, p: Floats, dim: int) -> sp.csc_array:
+        entries = self.weight * np.append(p, 1.0)[self.factor]
+        return sp.csc_array((entries, (self.row, self.column)), shape=(dim, dim))
+
+    def slope(self, x: Floats, size: int) -> Floats:
+        """The gradient of x' P(p) x / 2 in p."""
+        products = self.weight * x[self.row] * x[self.column]
+        return np.bincount(self.factor, products, minlength=size + 1)[:size] / 2
+
+
+@dataclass(frozen=True)
+class Model:
+    """The problem in this module's docstring."""
+
+    price: bool
+    quadratic: Quadratic
+    cost: Floats
+    cost_map: sp.csr_array
+    constant: float
+    constant_map: Floats
+    rows: sp.csr_array
+    limits: Floats
+    limit_map: sp.csr_array
+    cones: Cones
+    integer: Bools
+
+    @property
+    def dim(self) -> int:
+        return len(self.cost)
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the parameter."""
+        return len(self.constant_map)
+
+    @property
+    def linear(self) -> bool:
+        return self.cones.polyhedral and not len(self.quadratic.weight)
+
+
+class Failure(Enum):
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    UNKNOWN = "not solved"
+
+
+class Solved(NamedTuple):
+    """The optimal value and its slope in p. The value and the cut may be off by `error`."""
+
+    value: float
+    slope: Floats
+    error: float
+    x: Floats
+    duals: Floats  # The Lagrangian adds duals' (rows x - limits); zero for a plain bound.
+
+
+class Subsolver(Protocol):
+    def solve(self, p: Floats, loose: bool = False) -> Solved | Failure:
+        """`loose` allows larger residuals, at a p that is known to be next to the domain."""
+
+    def is_accurate(self, solved: Solved) -> bool:
+        """Whether the error is too small to be worth another attempt."""
+
+    def plane(self, p: Floats) -> Outside | None:
+        """A bound on the domain, if the last solve failed at p and left a ray that proves one."""
+
+
+def digest(*parts: object) -> str:
+    """A fingerprint of models, arrays and plain values that is the same in every process."""
+    state = hashlib.sha256()
+    pending = list(parts)
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Model):
+            pending += [getattr(part, field.name) for field in fields(part)]
+        elif isinstance(part, tuple):
+            pending += part
+        elif isinstance(part, sp.csr_array):
+            pending += [part.shape, part.indptr, part.indices, part.data]
+        elif isinstance(part, np.ndarray):
+            state.update(b"%d:" % part.size + part.astype("<f8").tobytes())
+        else:
+            state.update(repr(part).encode())
+    return state.hexdigest()[:32]

@@ -1,0 +1,164 @@
+"""A subproblem as the user wrote it: how its value curves, and copies of it on other leaves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import DCPError
+
+Leaves = dict[int, cp.Expression]  # Replacements, by the `id()` of the leaf that they replace.
+
+STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity")
+
+
+class Statement:
+    """The subproblem as a minimization. Nothing here writes to the user's objects."""
+
+    def __init__(self, problem: cp.Problem, parameter: cp.Parameter, name: str) -> None:
+        # The Problem itself is not kept: once solved, it holds solvers that cannot be pickled.
+        self.maximize = isinstance(problem.objective, cp.Maximize)
+        self.objective = -problem.objective.expr if self.maximize else problem.objective.expr
+        self.constraints = list(problem.constraints)
+        self.parameter = parameter
+        self.name = name
+        self.variables = problem.variables()
+        self.others = [other for other in problem.parameters() if other is not parameter]
+        self.integer = problem.is_mixed_integer() or any(
+            isinstance(constraint, cp.FiniteSet) for constraint in self.constraints
+        )
+        self._check_leaves(problem)
+        self.price = self._is_price()
+
+    @property
+    def concave(self) -> bool:
+        """Whether the value, in the user's sense, is concave."""
+        return self.price != self.maximize
+
+    def rebuilt(self, leaves: Leaves) -> cp.Problem:
+        """A copy on new Variables, in which bounds that hold Parameters are constraints."""
+        leaves = dict(leaves)
+        constraints = []
+        for variable in self.variables:
+            numeric, symbolic = _split_bounds(variable)
+            attributes: dict[str, Any] = variable.attributes | {"bounds": numeric}
+            copy = cp.Variable(variable.shape, name=variable.name(), **attributes)
+            constraints += [relate(copy, bound.tree_copy(leaves)) for relate, bound in symbolic]
+            leaves[id(variable)] = copy
+        constraints += [constraint.tree_copy(leaves) for constraint in self.constraints]
+        return cp.Problem(cp.Minimize(self.objective.tree_copy(leaves)), constraints)
+
+    def _check_leaves(self, problem: cp.Problem) -> None:
+        label = self.parameter.name()
+        if len(self.others) == len(problem.parameters()):
+            raise ValueError(f"{self.name}: the Parameter {label} does not appear in the problem.")
+        if not self.variables:
+            raise ValueError(
+                f"{self.name}: the problem has no variables. Write its objective in the outer "
+                "model instead."
+            )
+        for attribute in ("complex", "imag", "hermitian", "integer", "boolean"):
+            if self.parameter.attributes[attribute] is not False:
+                raise ValueError(
+                    f"{self.name}: the Parameter {label} is declared {attribute}, but the argument "
+                    "of a value function is real and continuous. Remove that attribute."
+                )
+        if not problem.is_dcp():
+            raise DCPError(
+                f"{self.name}: the subproblem does not follow the DCP rules. If {label} multiplies "
+                "a nonlinear term, declare its sign, as in cp.Parameter(nonneg=True)."
+            )
+
+    def _is_price(self) -> bool:
+        """False if the minimum is convex in the parameter, True if concave; else raise."""
+        label = self.parameter.name()
+        moving = cp.Variable(self.parameter.shape, name=label, **_shape_and_sign(self.parameter))
+        in_constraints = self._in_constraints()
+        objection = self._against_joint_convexity(moving)
+        if not objection and not self.integer:
+            return False
+        if in_constraints and self.integer:
+            objection = "it is in a constraint of a problem with integer variables"
+        elif not in_constraints:
+            frozen = self._objective_in_parameter_alone(moving)
+            if frozen is not None and frozen.is_affine():
+                return True
+            if frozen is not None and frozen.is_concave():
+                raise DCPError(
+                    f"{self.name}: a price must enter the objective affinely, and {label} does "
+                    f"not. Move terms that hold only {label} to the outer model, where they are "
+                    "exact and cost no call."
+                )
+            objection = "the objective is not affine in it, as it would be in a price, and " + (
+                objection or "the problem has integer variables"
+            )
+        elif _holds(self.objective, self.parameter) and objection.startswith("the objective"):
+            objection = f"it is in the constraints too, and {objection}"
+        raise DCPError(
+            f"{self.name}: the optimal value is not known to be convex or concave in {label}: "
+            f"{objection}. Use a Parameter that is only a right-hand side of a continuous problem, "
+            "or only a price in the objective."
+        )
+
+    def _in_constraints(self) -> bool:
+        return any(_holds(part, self.parameter) for part in [*self.constraints, *self.variables])
+
+    def _against_joint_convexity(self, moving: cp.Variable) -> str:
+        """Why the problem is not DCP with the parameter as one more variable, or ''."""
+        try:
+            joint = self.rebuilt({id(self.parameter): moving})
+        except (ValueError, TypeError, NotImplementedError) as error:
+            return f"an atom needs it to be constant ({error})"
+        if _holds(joint, self.parameter):
+            return "an atom needs it to be constant, such as an exponent"
+        for constraint in joint.constraints:
+            if not constraint.is_dcp():
+                return f"the constraint {_brief(constraint)} is not jointly convex in it"
+        if not joint.objective.is_dcp():
+            curvature = "concave" if self.maximize else "convex"
+            return f"the objective is not jointly {curvature} in it and the variables"
+        return ""
+
+    def _objective_in_parameter_alone(self, moving: cp.Variable) -> cp.Expression | None:
+        leaves: Leaves = {id(self.parameter): moving}
+        for variable in self.variables:
+            leaves[id(variable)] = cp.Parameter(variable.shape, **_shape_and_sign(variable))
+        try:
+            frozen = self.objective.tree_copy(leaves)
+        except (ValueError, TypeError, NotImplementedError):
+            return None
+        return None if _holds(frozen, self.parameter) else frozen
+
+
+def sign_of(leaf: cp.Expression) -> dict[str, Any]:
+    """The attribute that gives a new leaf the sign of this one."""
+    if leaf.is_nonneg():
+        return {"nonneg": True}
+    return {"nonpos": True} if leaf.is_nonpos() else {}
+
+
+def _shape_and_sign(leaf: cp.Variable | cp.Parameter) -> dict[str, Any]:
+    kept = (*STRUCTURES, "complex", "imag", "hermitian")
+    return {key: leaf.attributes[key] for key in kept} | sign_of(leaf)
+
+
+def _split_bounds(variable: cp.Variable) -> tuple[Any, list[tuple[Callable[..., Any], Any]]]:
+    """The bounds that are numbers, and a relation for each that is an expression."""
+    bounds: Any = variable.attributes["bounds"]
+    if bounds is None or not any(isinstance(bound, cp.Expression) for bound in bounds):
+        return bounds, []
+    numeric, symbolic = list(bounds), []
+    for side, relate in enumerate((cp.Expression.__ge__, cp.Expression.__le__)):
+        if isinstance(bounds[side], cp.Expression):
+            numeric[side] = np.inf if side else -np.inf
+            symbolic.append((relate, bounds[side]))
+    return numeric, symbolic
+
+
+def _holds(part: Any, parameter: cp.Parameter) -> bool:
+    return any(other is parameter for other in part.parameters())
+
+
+def _brief(constraint: cp.Constraint) -> str:
+    text = " ".join(str(constraint).split())
+    return text if len(text) <= 120 else f"{text[:60]} ... {text[-55:]}"
