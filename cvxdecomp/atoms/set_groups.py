@@ -1,0 +1,209 @@
+"""The terms of a sum of set functions, in groups of one size that are handled as arrays."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.atoms.set_function import DOUBLE_NOISE, SINGLE_NOISE, SetFunction, all_masks
+
+# Up to this size all 2 ** k sets cost little more than a chain or two, and prove submodularity.
+TABULATED = 3
+# Limits and checkpoints act between batched calls, so those that evaluate sets are kept short.
+ROWS_A_GROUP = 64
+
+Request = tuple[SetFunction, dict[int, Ints]]
+
+
+class Prefetcher:
+    """Evaluates sets on an executor. The memory and the count stay in this process."""
+
+    def __init__(self, executor: Any, workers: int | None) -> None:
+        self._executor = executor
+        self._tasks = 4 * (workers or os.cpu_count() or 1)
+
+    def fetch(self, requests: Iterable[Request]) -> None:
+        merged: dict[SetFunction, dict[int, Ints]] = {}
+        for sets, unknown in requests:
+            merged.setdefault(sets, {}).update(unknown)
+        tasks = self._divide(merged)
+        futures = [
+            self._executor.submit(_evaluate, [(s.function, s.size, m) for s, _, m in task])
+            for task in tasks
+        ]
+        try:
+            for task, future in zip(tasks, futures, strict=True):
+                replies, cause = future.result()
+                for (sets, key, members), reply in zip(task, replies, strict=False):
+                    sets.record(key, sets.mask(members), reply)
+                if cause is not None:
+                    sets, _, members = task[len(replies)]
+                    raise sets.failure(sets.mask(members), cause) from cause
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _divide(self, merged: dict[SetFunction, dict[int, Ints]]) -> list[list[Any]]:
+        jobs = [(sets, *item) for sets, unknown in merged.items() for item in unknown.items()]
+        if isinstance(self._executor, ThreadPoolExecutor):
+            # Threads share the function itself, which must not be entered twice at once.
+            by_function: dict[int, list[Any]] = {}
+            for job in jobs:
+                by_function.setdefault(id(job[0].function), []).append(job)
+            return list(by_function.values())
+        step = len(jobs) // self._tasks + 1
+        return [jobs[start : start + step] for start in range(0, len(jobs), step)]
+
+
+def _evaluate(jobs: list[tuple[Callable[..., Any], int, Ints]]) -> tuple[list[Any], Any]:
+    """The replies up to the first exception, and that exception."""
+    replies: list[Any] = []
+    for function, size, members in jobs:
+        mask = np.zeros(size, dtype=bool)
+        mask[members] = True
+        try:
+            replies.append(function(mask))
+        except Exception as cause:
+            return replies, cause
+    return replies, None
+
+
+class Group:
+    """Terms of one size, a row each. It is the batched callback of their Lovász extensions."""
+
+    def __init__(
+        self,
+        supports: Ints,
+        functions: Sequence[SetFunction],
+        latest: Floats,
+        prefetcher: Prefetcher | None,
+    ) -> None:
+        self.supports = supports
+        self.functions = functions
+        self.size = supports.shape[1]
+        self._latest = latest  # Shared by all groups: where each element was last asked about.
+        self._prefetcher = prefetcher
+
+    def __call__(self, points: Floats, rows: Ints) -> tuple[Any, Any]:
+        self._latest[self.supports[rows]] = points
+        orders = self.orders(points, rows)
+        values = self.chains(orders, rows)
+        slopes = np.empty(points.shape)
+        np.put_along_axis(slopes, orders, np.diff(values, axis=1), axis=1)
+        totals = values[:, 0] + np.einsum("ij,ij->i", slopes, points)
+        # The type of the reply tells the checks on it how much rounding to expect.
+        return totals, slopes.astype(np.float32) if self.single else slopes
+
+    @property
+    def single(self) -> bool:
+        return any(sets.single for sets in self.functions)
+
+    def orders(self, points: Floats, rows: Ints) -> Ints:
+        """Ties go by the element's number, so that all terms agree with one global order."""
+        return np.lexsort((self.supports[rows], -points), axis=1)
+
+    def chains(self, orders: Ints, rows: Ints, wanted: Bools | None = None) -> Floats:
+        """`SetFunction.chain` for each of these rows."""
+        wishes = [None] * len(rows) if wanted is None else wanted
+        jobs = list(zip([self.functions[row] for row in rows], orders, wishes, strict=True))
+        if self._prefetcher is not None and (wanted is None or wanted.any()):
+            self._prefetcher.fetch((sets, sets.unknown(order, wish)) for sets, order, wish in jobs)
+        return np.array([sets.chain(order, wish) for sets, order, wish in jobs])
+
+
+class TabulatedGroup(Group):
+    """Small terms, whose every set is evaluated and checked at the start."""
+
+    def __init__(
+        self,
+        supports: Ints,
+        functions: Sequence[SetFunction],
+        latest: Floats,
+        prefetcher: Prefetcher | None,
+    ) -> None:
+        super().__init__(supports, functions, latest, prefetcher)
+        if prefetcher is not None:
+            everything = dict(enumerate(map(np.flatnonzero, all_masks(self.size))))
+            prefetcher.fetch((sets, everything) for sets in functions)
+        self.table = np.array([sets.table() for sets in functions])
+        self._single = np.array([sets.single for sets in functions])
+        self._check()
+
+    @property
+    def single(self) -> bool:
+        return bool(self._single.any())
+
+    def chains(self, orders: Ints, rows: Ints, wanted: Bools | None = None) -> Floats:
+        keys = np.zeros((len(rows), self.size + 1), dtype=np.intp)
+        np.cumsum(1 << orders, axis=1, out=keys[:, 1:])
+        return self.table[rows[:, None], keys]
+
+    def _check(self) -> None:
+        table = self.table
+        noise = np.where(self._single, SINGLE_NOISE, DOUBLE_NOISE)
+        room = noise * np.abs(table).max(axis=1) + 1e-12
+        for key, mask in enumerate(all_masks(self.size)):
+            base = np.flatnonzero(mask)
+            for first, second in combinations(np.flatnonzero(~mask), 2):
+                one, other = key | 1 << first, key | 1 << second
+                excess = table[:, one | other] - table[:, one] - table[:, other] + table[:, key]
+                if (excess > room).any():
+                    culprit = self.functions[int((excess > room).argmax())]
+                    culprit.refute(np.r_[base, first, second], np.r_[base, second])
+
+
+def group_terms(
+    terms: Iterable[Any], latest: Floats, prefetcher: Prefetcher | None
+) -> tuple[list[Group], list[SetFunction]]:
+    """Check `(support, set_function)` pairs; return their groups and their distinct functions."""
+    distinct: dict[tuple[int, int], SetFunction] = {}
+    by_size: dict[int, list[tuple[int, Ints, SetFunction]]] = {}
+    for number, term in enumerate(terms):
+        support, function = _read_term(number, term)
+        key = id(function), len(support)
+        if key not in distinct:
+            name = f"the set function of term {number}"
+            distinct[key] = SetFunction(function, support.shape, name)
+        by_size.setdefault(len(support), []).append((number, support, distinct[key]))
+
+    # Every support is checked before the first evaluation is paid for.
+    stacked = {size: _stack_supports(found, len(latest)) for size, found in by_size.items()}
+    groups: list[Group] = []
+    for size, supports in sorted(stacked.items()):
+        functions = [sets for _, _, sets in by_size[size]]
+        if size <= TABULATED:
+            groups.append(TabulatedGroup(supports, functions, latest, prefetcher))
+            continue
+        for start in range(0, len(functions), ROWS_A_GROUP):
+            rows = slice(start, start + ROWS_A_GROUP)
+            groups.append(Group(supports[rows], functions[rows], latest, prefetcher))
+    return groups, list(distinct.values())
+
+
+def _read_term(number: int, term: Any) -> tuple[Ints, Callable[..., Any]]:
+    if not (isinstance(term, tuple | list) and len(term) == 2 and callable(term[1])):
+        raise TypeError(f"Term {number} must be a pair: (support, set_function).")
+    support = np.asarray(sorted(term[0]) if isinstance(term[0], set | frozenset) else term[0])
+    if support.ndim > 1 or (support.size and support.dtype.kind not in "iu"):
+        raise TypeError(
+            f"The support of term {number} must be a flat list of integers, but it has shape "
+            f"{support.shape} and type {support.dtype}. For a mask, pass np.flatnonzero(mask)."
+        )
+    return support.reshape(-1), term[1]
+
+
+def _stack_supports(found: list[tuple[int, Ints, SetFunction]], size: int) -> Ints:
+    supports = np.array([support for _, support, _ in found], dtype=np.intp)
+    faults = {
+        f"has an element outside 0 to {size - 1}": (supports < 0) | (supports >= size),
+        "repeats an element": np.diff(np.sort(supports, axis=1), axis=1) == 0,
+    }
+    for fault, entries in faults.items():
+        if entries.any():
+            number, support, _ = found[int(entries.any(axis=1).argmax())]
+            raise ValueError(f"The support of term {number} {fault}: {support}.")
+    return supports

@@ -1,0 +1,186 @@
+"""Minimizing a sum of submodular functions, by its Lovász extension and rounding."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdecomp.answers import Callback
+from cvxdecomp.arrays import Bools, Floats
+from cvxdecomp.atoms.oracle import Oracle
+from cvxdecomp.atoms.set_groups import Group, Prefetcher, TabulatedGroup, group_terms
+from cvxdecomp.errors import ConvexityError, OracleError
+from cvxdecomp.problem import DecompProblem
+from cvxdecomp.solution import INACCURATE, OPTIMAL, USER_LIMIT, Settings
+
+
+@dataclass(frozen=True)
+class SubmodularResult:
+    """The best set found, and how far from the minimum it can be.
+
+    Attributes:
+        members: The set, as a boolean mask.
+        value: The sum of the terms at that set.
+        lower_bound: No set has a smaller value, whatever the status.
+        evaluations: How often the set functions were called, in all.
+        status: `optimal` if the bound meets the value within `eps_abs` or `eps_rel`; otherwise
+            `user_limit` or `optimal_inaccurate`.
+    """
+
+    members: Bools
+    value: float
+    lower_bound: float
+    evaluations: int
+    status: str
+
+
+def minimize_submodular(
+    terms: Iterable[tuple[Any, Callable[[Bools], Any]]], size: int, **options: Any
+) -> SubmodularResult:
+    """Minimize a sum of submodular functions over the subsets of `range(size)`.
+
+    Args:
+        terms: Pairs `(support, set_function)`. The function takes `members[support]`, a boolean
+            mask, and returns a number. Terms that share a function share its remembered values.
+        size: The number of elements.
+        options: Those of `DecompProblem.solve`.
+
+    Raises:
+        ConvexityError: If the values seen show that a function is not submodular.
+    """
+    if operator.index(size) < 1:
+        raise ValueError(f"size must be at least 1, not {size}.")
+    if options.get("radius") is not None and options["radius"] < 1:
+        raise ValueError("A radius below 1 leaves sets out, so the bound would not hold for all.")
+    latest = np.zeros(size)
+    with _prefetcher(options.pop("workers", None), options.pop("executor", None)) as prefetcher:
+        groups, functions = group_terms(terms, latest, prefetcher)
+        best = _BestSet(groups, size)
+        lower, status = _search(groups, latest, best, options)
+    evaluations = sum(sets.evaluations for sets in functions)
+    return SubmodularResult(best.members, best.value, min(lower, best.value), evaluations, status)
+
+
+class _BestSet:
+    """The best of the level sets of the points that it is shown."""
+
+    def __init__(self, groups: list[Group], size: int) -> None:
+        self._groups = groups
+        self.members = np.zeros(size, dtype=bool)
+        self.value = math.inf
+
+    def round(self, x: Floats, pay: bool) -> None:
+        """Try every level set if `pay`; otherwise only the sets that cost no evaluation."""
+        size = len(x)
+        rank = np.empty(size, dtype=np.intp)
+        rank[np.argsort(-x, kind="stable")] = np.arange(size)
+        # What changes, in the value and in the count of unknown terms, as each element joins.
+        steps, unknown_steps = np.zeros((2, size + 1))
+        chains = [self._chains(group, x, pay) for group in self._groups]
+        for group, values in zip(self._groups, chains, strict=True):
+            joins = np.pad(np.sort(rank[group.supports], axis=1) + 1, ((0, 0), (1, 0)))
+            unknown = np.isnan(values)
+            np.add.at(steps, joins, np.diff(np.where(unknown, 0, values), axis=1, prepend=0))
+            np.add.at(unknown_steps, joins, np.diff(unknown, axis=1, prepend=0))
+        known = unknown_steps.cumsum() == 0
+        if not known.any():
+            return
+        members = rank < np.where(known, steps.cumsum(), np.inf).argmin()
+        parts = [
+            values[np.arange(len(values)), members[group.supports].sum(axis=1)]
+            for group, values in zip(self._groups, chains, strict=True)
+        ]
+        value = math.fsum(np.concatenate([np.zeros(0), *parts]).tolist())
+        if value < self.value:
+            self.members, self.value = members, value
+
+    @staticmethod
+    def _chains(group: Group, x: Floats, pay: bool) -> Floats:
+        points, rows = x[group.supports], np.arange(len(group.supports))
+        orders = group.orders(points, rows)
+        wanted = np.full((len(rows), group.size + 1), pay)
+        wanted[:, 1:-1] &= np.diff(np.take_along_axis(points, orders, axis=1), axis=1) < 0
+        return group.chains(orders, rows, wanted)
+
+
+def _search(
+    groups: list[Group], latest: Floats, best: _BestSet, options: dict[str, Any]
+) -> tuple[float, str]:
+    """Solve the relaxation until a set meets its bound; return the bound and the status."""
+    accuracy = {key: options[key] for key in ("eps_abs", "eps_rel") if key in options}
+    tolerance = Settings(latest, **accuracy).tolerance
+    watch = options.pop("callback", None)
+
+    def closed(lower: float) -> bool:
+        return best.value - lower <= tolerance(best.value)
+
+    def after_round(progress: Any) -> bool:
+        best.round(latest, pay=False)
+        stop = watch is not None and watch(progress)
+        return bool(stop) or closed(progress.lower_bound)
+
+    x = cp.Variable(len(latest), bounds=[0, 1])
+    problem = DecompProblem(_relaxation(groups, x, latest))
+    try:
+        problem.solve(callback=after_round, **options)
+    except OracleError as error:
+        # The inner error names the user's term, and the outer one only its group.
+        if isinstance(error.__cause__, OracleError):
+            raise error.__cause__ from error.__cause__.__cause__
+        raise
+
+    lower, point = problem.lower_bound, latest if x.value is None else x.value
+    best.round(point, pay=False)
+    if not closed(lower) and problem.status != USER_LIMIT:
+        best.round(point, pay=True)
+    if best.value == math.inf:  # A limit came before any set's value was known.
+        best.round(np.zeros_like(latest), pay=True)
+    if lower - best.value > 1e-5 * (1 + abs(lower)) and not any(g.single for g in groups):
+        raise ConvexityError(
+            f"A set has the value {best.value:.9g}, below the bound {lower:.9g} that holds if "
+            "every term is submodular, so some term is not.",
+            point=best.members,
+        )
+    if closed(lower):
+        return lower, OPTIMAL
+    return lower, USER_LIMIT if problem.status == USER_LIMIT else INACCURATE
+
+
+def _relaxation(groups: list[Group], x: cp.Variable, latest: Floats) -> cp.Expression:
+    """The sum of the Lovász extensions. Those on one element or none are affine."""
+    cost, constant, terms = np.zeros(x.size), 0.0, []
+    for group in groups:
+        if isinstance(group, TabulatedGroup) and group.size <= 1:
+            constant += math.fsum(group.table[:, 0].tolist())
+            np.add.at(cost, group.supports, np.diff(group.table, axis=1))
+        else:
+            atom = Oracle(Callback(group, f"set functions of size {group.size}", batched=True))
+            terms.append(cp.sum(atom(x, support=group.supports)))
+    latest[:] = cost < 0
+    return sum(terms, cost @ x + constant)
+
+
+@contextmanager
+def _prefetcher(workers: int | None, executor: Any) -> Iterator[Prefetcher | None]:
+    if workers is not None and operator.index(workers) < 1:
+        raise ValueError(f"workers must be at least 1, not {workers}.")
+    if hasattr(executor, "get_executor"):  # A Dask client.
+        threads = sum(executor.nthreads().values())
+        yield Prefetcher(executor.get_executor(pure=False), workers or threads)
+    elif executor is not None:
+        yield Prefetcher(executor, workers)
+    elif workers is None:
+        yield None
+    else:
+        import loky
+
+        pool = loky.ProcessPoolExecutor(workers)
+        try:
+            yield Prefetcher(pool, workers)
+        finally:
+            pool.shutdown(kill_workers=True)
