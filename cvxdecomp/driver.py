@@ -17,7 +17,7 @@ from cvxdecomp.oracles.batch import DeclarationError
 from cvxdecomp.oracles.checkpoint import Checkpoint
 from cvxdecomp.oracles.convexity import noise_floor
 from cvxdecomp.oracles.engines import choose_engine
-from cvxdecomp.oracles.parallel import Parallel
+from cvxdecomp.oracles.parallel import Parallel, await_abandoned_calls
 from cvxdecomp.program import Program
 from cvxdecomp.reporting import Console, Outcome, Round
 from cvxdecomp.solution import (
@@ -106,6 +106,7 @@ class _Solve:
         if engine := choose_engine(controls.workers, controls.executor):
             parallel = Parallel(door.ledger, engine, saving=controls.checkpoint is not None)
             door.caller = resources.enter_context(closing(parallel))
+        await_abandoned_calls(door.ledger, door)
         door.interrupts.held = True  # The ledger is about to be rearranged.
         door.ledger.refresh()
         checkpoint = None

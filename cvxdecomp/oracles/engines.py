@@ -1,7 +1,9 @@
 """The places where callbacks can run in parallel, behind one interface of numbered lanes."""
 
 import os
+import pickle
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
 from threading import Thread
@@ -13,9 +15,28 @@ import cloudpickle
 from cvxdecomp.oracles import worker
 
 CLUSTER_PATIENCE = 60.0  # Seconds to wait for a Dask cluster that has no worker.
+RESTART_PATIENCE = 5.0  # For a new worker, before a lane shares a busy one.
 EXIT_PATIENCE = 2.0
 UNKNOWN_EXECUTOR_LANES = 32
 _THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
+
+
+class _Task:
+    """A function of `worker` that travels by value, and is pickled only once."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        cloudpickle.register_pickle_by_value(worker)
+        self._function, self._pickled = function, cloudpickle.dumps(function)
+        self.__name__ = f"cvxdecomp_{function.__name__}"
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._pickled,)
+
+
+_PREPARE, _SERVE, _FORGET = _Task(worker.prepare), _Task(worker.serve), _Task(worker.forget)
 
 
 class Engine:
@@ -35,7 +56,7 @@ class Engine:
 
     def submit(self, lane: int, *arguments: Any) -> Future[Any] | None:
         """Run `worker.serve` on a lane. None means that it has no worker at the moment."""
-        return self._executor.submit(worker.serve, *arguments)
+        return self._executor.submit(_SERVE, *arguments)
 
     def is_death(self, error: BaseException) -> bool:
         return isinstance(error, BrokenExecutor)
@@ -62,7 +83,6 @@ class Processes(Engine):
         self._pools: dict[int, Any] = {}
 
     def start(self, wanted: int) -> int:
-        cloudpickle.register_pickle_by_value(worker)
         self._count = min(self._count, wanted)
         return self._count
 
@@ -73,11 +93,11 @@ class Processes(Engine):
             share = str(max(1, loky.cpu_count() // self._count))
             self._pools[lane] = loky.ProcessPoolExecutor(
                 1,
-                initializer=worker.prepare,
+                initializer=_PREPARE,
                 initargs=(os.getpid(),),
                 env={name: os.environ.get(name, share) for name in _THREAD_LIMITS},
             )
-        return self._pools[lane].submit(worker.serve, *arguments)
+        return self._pools[lane].submit(_SERVE, *arguments)
 
     def replace(self, lane: int) -> bool:
         self._pools.pop(lane).shutdown(wait=True, kill_workers=True)
@@ -105,7 +125,7 @@ class Cluster(Engine):
     def __init__(self, client: Any) -> None:
         self._client = client
         self._addresses: list[str | None] = []
-        self._last_look = self._last_seen = monotonic()
+        self._last_look = self._waiting_since = monotonic()
 
     def start(self, wanted: int) -> int:
         threads = self._client.nthreads()
@@ -113,19 +133,21 @@ class Cluster(Engine):
         self._addresses = [address for _, address in by_rank[:wanted]]
         if not self._addresses:  # The cluster is still starting, so its size is unknown.
             self._addresses = [None] * min(wanted, UNKNOWN_EXECUTOR_LANES)
-        self._last_seen = monotonic()
+        self._waiting_since = monotonic()
         return len(self._addresses)
 
     def submit(self, lane: int, *arguments: Any) -> Future[Any] | None:
         if self._addresses[lane] is None:
             threads, load = self._client.nthreads(), Counter(self._addresses)
-            if not threads:
-                if monotonic() - self._last_seen > CLUSTER_PATIENCE:
-                    raise RuntimeError(f"the cluster had no worker for {CLUSTER_PATIENCE:.0f} s")
+            waited = monotonic() - self._waiting_since
+            if not threads and waited > CLUSTER_PATIENCE:
+                raise RuntimeError(f"the cluster had no worker for {CLUSTER_PATIENCE:.0f} s")
+            all_busy = all(load[at] >= count for at, count in threads.items())
+            if not threads or (all_busy and waited < RESTART_PATIENCE):
                 return None
             self._addresses[lane] = min(threads, key=lambda at: load[at] / threads[at])
         executor = self._client.get_executor(workers=[self._addresses[lane]], pure=False, retries=0)
-        return executor.submit(worker.serve, *arguments)
+        return executor.submit(_SERVE, *arguments)
 
     def is_death(self, error: BaseException) -> bool:
         return type(error).__name__ == "KilledWorker"
@@ -138,7 +160,7 @@ class Cluster(Engine):
         return [lane for lane, at in enumerate(self._addresses) if at and at not in alive]
 
     def replace(self, lane: int) -> bool:
-        self._addresses[lane], self._last_seen = None, monotonic()
+        self._addresses[lane], self._waiting_since = None, monotonic()
         return True
 
     def close(self, solve: str, busy: set[int]) -> None:
@@ -146,7 +168,7 @@ class Cluster(Engine):
 
         with suppress(Exception):  # A cluster that has gone holds nothing.
             for at in set(self._addresses) & set(self._client.nthreads()):
-                fire_and_forget(self._client.submit(worker.forget, solve, workers=[at], pure=False))
+                fire_and_forget(self._client.submit(_FORGET, solve, workers=[at], pure=False))
 
 
 def choose_engine(workers: int | None, executor: Any) -> Engine | None:

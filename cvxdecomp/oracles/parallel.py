@@ -8,7 +8,7 @@ from collections import deque
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any
 
 import cloudpickle
@@ -276,6 +276,18 @@ class Parallel:
                 late.append(own.checked(np.flatnonzero(own.replied))[0])
 
         future.add_done_callback(keep)
+
+
+def await_abandoned_calls(ledger: Ledger, watcher: Watcher) -> None:
+    """Wait for threads that an earlier solve left inside these callbacks."""
+    for term in ledger.terms if worker.state()["locks"] else ():
+        waited = False
+        while worker.is_running(term.callback.function):
+            watcher.check_limits()
+            waited = True
+            sleep(POLL_SECONDS)
+        if waited:
+            sleep(POLL_SECONDS)  # Its answer is on the way to the ledger.
 
 
 def _record(batch: Batch, jobs: list[Job], results: list[worker.Result]) -> BaseException | None:

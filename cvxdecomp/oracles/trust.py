@@ -139,7 +139,8 @@ def _telling_answers(ledger: Ledger) -> tuple[Ints, Ints]:
     inside, outside = numbers[~store.outside[numbers]], numbers[store.outside[numbers]]
     # Near a minimum, values and slopes are often zero whatever the callback's data.
     largest_first = inside[np.argsort(-np.abs(store.values[inside]), kind="stable")]
-    return _sample(ledger, largest_first), _sample(ledger, outside)
+    # The latest planes are the likeliest to hold the solution in place.
+    return _sample(ledger, largest_first), _sample(ledger, outside[::-1])
 
 
 def _sample(ledger: Ledger, candidates: Ints) -> Ints:

@@ -1,6 +1,6 @@
 """The code that runs on a worker.
 
-Local workers get this module by value, so that they start without importing CVXPY. Hence it
+Workers get this module by value, so that they start without importing CVXPY. Hence it
 imports nothing from this package, and keeps its state on `sys` instead of in globals.
 """
 
@@ -61,6 +61,14 @@ def forget(solve: str) -> None:
     with state()["guard"]:
         state()["own"].pop(solve, None)
         state()["shipped"].pop(solve, None)
+
+
+def is_running(function: Callable[..., Any]) -> bool:
+    """Whether another thread of this process is inside a callback."""
+    lock = _lock(function)
+    if free := lock.acquire(blocking=False):
+        lock.release()
+    return not free
 
 
 def prepare(parent: int) -> None:

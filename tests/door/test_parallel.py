@@ -174,9 +174,9 @@ def test_an_answer_that_arrives_after_the_time_limit_serves_the_next_solve():
     ledger = Ledger(terms)
     with ThreadPoolExecutor(2) as threads:
         outcome = solve(ledger, executor=threads, deadline=time.monotonic() + 0.3)
-        release.set()
-    assert outcome.status == "user_limit"
-    assert solve(ledger).status == "optimal"
+        assert outcome.status == "user_limit"
+        threading.Timer(0.2, release.set).start()
+        assert solve(ledger).status == "optimal"
     assert terms[0].callback.function.log.count((0, 0)) == 1
 
 
