@@ -1,0 +1,62 @@
+"""How a checkpoint's size, writing time and loading time grow with its answers.
+
+    python -m benchmarks.checkpoints [ANSWERS ...]
+
+A chain of 1,000 terms on two coordinates each is asked at random points, with one write a call.
+Loading covers opening, verifying and indexing the file, and the spot check.
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdecomp import oracle
+from cvxdecomp.compiler import Model, compile_model
+from cvxdecomp.oracles import Door, Ledger, trust
+from cvxdecomp.oracles.checkpoint import Checkpoint
+
+TERMS = 1000
+
+
+def measure(answers: int, path: Path) -> None:
+    x, square = cp.Variable(TERMS + 1), oracle(lambda v: (v @ v, 2 * v))
+    model = Model(cp.Minimize(sum(square(x, support=[i, i + 1]) for i in range(TERMS))), [])
+    program = compile_model(model).program
+
+    @contextmanager
+    def resumed() -> Iterator[Door]:
+        door = Door(Ledger([atom.term for atom in model.atoms]))
+        with closing(Checkpoint(path, door.ledger, program)) as checkpoint:
+            trust.resume(door, checkpoint, warm_start=True)
+            yield door
+
+    rng, began = np.random.default_rng(0), time.perf_counter()
+    with resumed() as door:
+        for _ in range(max(answers // TERMS, 1)):
+            door.ask(np.arange(TERMS), rng.normal(size=2 * TERMS))
+    written, answers = time.perf_counter(), door.calls
+    with resumed() as door:
+        assert len(door.ledger) == answers + door.calls
+    loading, size = time.perf_counter() - written, path.stat().st_size
+    writing = 1e6 * (written - began) / answers
+    print(
+        f"{answers:9,} answers {size / 1e6:7.2f} MB {writing:5.0f} us a call {loading:7.3f} s load"
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("answers", nargs="*", type=int, default=[20_000, 200_000])
+    with tempfile.TemporaryDirectory() as folder:
+        for number, answers in enumerate(parser.parse_args(argv).answers):
+            measure(answers, Path(folder) / f"{number}.ckpt")
+
+
+if __name__ == "__main__":
+    main()
