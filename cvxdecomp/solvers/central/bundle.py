@@ -1,0 +1,154 @@
+"""The answers in use: their cuts are the outer sets, and their points span the inner sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxdecomp.answers import Answers
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.program import Blocks
+from cvxdecomp.solvers.central.layout import Group, Layout
+
+EMPTY, GRAPH, OUTSIDE, FLOOR = range(4)
+SAME_SLOPE = 1e-12
+FIELDS = "points slopes values errors precision kind cutting born used".split()
+
+
+class Shelf:
+    """One group's answers, in a bounded number of slots a block.
+
+    Every slot is the affine function `values + slopes @ (v - points)`. It lies below the block's
+    function, or, for an `OUTSIDE` slot, it is at most zero on the block's domain.
+    """
+
+    def __init__(self, group: Group, floor: Floats) -> None:
+        count, width = group.real.shape
+        self.group, self.capacity = group, 3 * width + 12
+        self.points, self.slopes = np.zeros((count, 1, width)), np.zeros((count, 1, width))
+        self.cutting = np.isfinite(floor)[:, None]  # False for a repeat of another slot's cut.
+        self.kind = np.where(self.cutting, FLOOR, EMPTY).astype(np.int8)
+        self.values = np.where(self.cutting, floor[:, None], 0.0)
+        self.errors, self.precision = np.zeros((count, 1)), np.zeros((count, 1))
+        self.born = np.zeros((count, 1), dtype=np.int32)  # When the answer came.
+        self.used = np.zeros((count, 1), dtype=np.int32)  # When a master last leaned on it.
+        self.repeated = np.zeros(count, dtype=np.int32)  # When a slope last came a second time.
+
+    def add(self, places: Ints, answers: Answers, clock: int) -> None:
+        """Store one answer for each of these distinct blocks."""
+        real = self.group.real[places]
+        points, slopes = np.zeros(real.shape), np.zeros(real.shape)
+        points[real], slopes[real] = answers.points, answers.slopes
+        values, errors, outside = answers.values.copy(), answers.errors.copy(), answers.outside
+        if outside.any():
+            length = np.maximum(np.linalg.norm(slopes[outside], axis=1), 1e-300)
+            values[outside] = ((slopes * points).sum(axis=1) - values)[outside] / length
+            errors[outside] /= length
+            slopes[outside] /= length[:, None]
+        kind = np.where(outside, OUTSIDE, GRAPH)
+
+        difference = np.abs(self.slopes[places] - slopes[:, None])
+        twin = (difference <= SAME_SLOPE * np.abs(slopes)[:, None]).all(axis=2)
+        twin &= self.cutting[places] & ((self.kind[places] == OUTSIDE) == outside[:, None])
+        repeats = np.flatnonzero(twin.any(axis=1))
+        old = places[repeats], twin[repeats].argmax(axis=1)
+        travel = np.einsum("nd,nd->n", self.slopes[old], points[repeats] - self.points[old])
+        height = self.values[old] - self.errors[old] + travel
+        # Of two parallel cuts, keep the higher one, or the one that rounding has spoiled less.
+        rounding = self.precision[old] * (np.abs(self.values[old]) + np.abs(travel))
+        margin = answers.precision[repeats] * np.abs(values[repeats])
+        better = (values - errors)[repeats] - 1e3 * margin > height - rounding
+        cutting = np.ones(len(places), dtype=bool)
+        cutting[repeats] = better
+        self.cutting[old] = ~better
+        self.repeated[places[repeats[~outside[repeats]]]] = clock
+
+        slots = places, self._vacancies(places)
+        new = points, slopes, values, errors, answers.precision, kind, cutting, clock, clock
+        for field, content in zip(FIELDS, new, strict=True):
+            getattr(self, field)[slots] = content
+
+    def _vacancies(self, places: Ints) -> Ints:
+        """An empty slot, else the oldest repeat, else the cut that has been idle longest."""
+        slots = self.kind.shape[1]
+        if slots < self.capacity and self.kind[places].all(axis=1).any():
+            extra = min(max(2, slots // 4), self.capacity - slots)
+            for field in FIELDS:
+                table = getattr(self, field)
+                setattr(self, field, np.concatenate([table, np.zeros_like(table[:, [0] * extra])], 1))
+        kept = self.cutting[places] + 2.0 * (self.kind[places] == FLOOR)
+        return (self.used[places] + 2.0**32 * kept).argmin(axis=1)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One shelf, seen from one point."""
+
+    offsets: Floats  # (blocks, slots, width): from each slot's point to the argument.
+    heights: Floats  # (blocks, slots): each cut at the argument, lowered by its possible error.
+    graph: Bools  # (blocks, slots): the cuts below the function.
+    active: Ints  # The highest of those.
+    model: Floats  # Its height, or -inf.
+    excluded: Floats  # How far the argument is beyond the domain's cuts, or -inf.
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The bundle, seen from the point `x`. The arrays have one entry a block."""
+
+    x: Floats
+    readings: list[Reading]
+    model: Floats
+    excluded: Floats
+
+
+class Bundle:
+    def __init__(self, blocks: Blocks, layout: Layout) -> None:
+        self.layout = layout
+        self.shelves = [Shelf(group, blocks.floor[group.blocks]) for group in layout.groups]
+        self.clock = 0
+        self.errors = np.zeros(len(blocks))  # Of each block's last answer.
+
+    def add(self, answers: Answers) -> None:
+        """Store answers about distinct blocks."""
+        self.clock += 1
+        self.errors[answers.blocks] = np.where(answers.outside, 0.0, answers.errors)
+        groups = self.layout.group_of[answers.blocks]
+        for number, shelf in enumerate(self.shelves):
+            if len(chosen := np.flatnonzero(groups == number)):
+                part = answers if len(chosen) == len(answers) else answers.select(chosen)
+                shelf.add(self.layout.place[part.blocks], part, self.clock)
+
+    def load(self, answers: Answers) -> None:
+        """Store any answers, oldest first: every block's first, then every block's second..."""
+        order = np.argsort(answers.blocks, kind="stable")
+        ranks = np.arange(len(order)) - np.searchsorted(answers.blocks[order], answers.blocks[order])
+        by_rank = order[np.argsort(ranks, kind="stable")]
+        for layer in np.split(by_rank, np.cumsum(np.bincount(ranks)))[:-1]:
+            self.add(answers.select(layer))
+
+    def gather(self, per_group: list[np.ndarray]) -> np.ndarray:
+        """One array in block order, from one for each group."""
+        gathered = np.zeros(len(self.errors), dtype=per_group[0].dtype if per_group else float)
+        for group, part in zip(self.layout.groups, per_group, strict=True):
+            gathered[group.blocks] = part
+        return gathered
+
+    def probe(self, x: Floats) -> Probe:
+        readings = [_read(*pair) for pair in zip(self.shelves, self.layout.arguments(x), strict=True)]
+        model = self.gather([reading.model for reading in readings])
+        return Probe(x, readings, model, self.gather([reading.excluded for reading in readings]))
+
+
+def _read(shelf: Shelf, arguments: Floats) -> Reading:
+    offsets = arguments[:, None] - shelf.points
+    travel = np.einsum("nkd,nkd->nk", shelf.slopes, offsets)
+    spread = np.einsum("nkd,nkd->nk", np.abs(shelf.slopes), np.abs(offsets))
+    rounding = shelf.precision / 2 * (np.abs(shelf.values) + spread)
+    heights = shelf.values + travel - shelf.errors - rounding
+    walls = shelf.cutting & (shelf.kind == OUTSIDE)
+    graph = shelf.cutting & ~walls
+    below = np.where(graph, heights, -np.inf)
+    active = below.argmax(axis=1)
+    model = below[np.arange(len(active)), active]
+    excluded = np.where(walls, heights, -np.inf).max(axis=1) if walls.any() else np.full(len(model), -np.inf)
+    return Reading(offsets, heights, graph, active, model, excluded)

@@ -1,0 +1,108 @@
+"""Master problems through Clarabel: for curved cones, and whenever the Newton path is lost."""
+
+import time
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Floats
+from cvxdecomp.errors import LimitReached
+from cvxdecomp.program import Cones, Program
+from cvxdecomp.solvers.central.layout import Layout
+from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
+
+# Tried in turn. A solve that stops short under one often finishes under another.
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9},
+    {"equilibrate_enable": False, "max_step_fraction": 0.8},
+)
+
+
+def solve_conic(
+    program: Program, layout: Layout, model: Model, accuracy: Accuracy, deadline: float
+) -> Iterate | Failure:
+    dim, heights = program.dim, len(model.cut_starts) - 1
+    identity = sp.eye_array(dim, format="csr")
+    fixed = model.lower == model.upper
+    pinned = np.flatnonzero(fixed)
+    above = np.flatnonzero(np.isfinite(model.upper) & ~fixed)
+    below = np.flatnonzero(np.isfinite(model.lower) & ~fixed)
+    linear = [model.cuts, model.walls, identity[above], -identity[below]]
+    rows = sp.vstack([*linear, identity[pinned], program.rows], "csr")
+    limits = np.concatenate(
+        [model.cut_slack, model.wall_slack, model.upper[above], -model.lower[below]]
+        + [model.upper[pinned], model.row_slack]
+    )
+    cuts = np.arange(len(model.cut_slack))
+    owners = sp.csc_array((-np.ones(len(cuts)), cuts, model.cut_starts), (len(limits), heights))
+    rows = sp.hstack([rows, owners], "csr")
+
+    # Far cuts and bounds have huge slacks, and Clarabel's tolerances are relative to the largest.
+    count = sum(part.shape[0] for part in linear)
+    scale = np.ones(len(limits))
+    scale[:count] = 1 / np.maximum(np.abs(limits[:count]) / max(1.0, min(accuracy.expected, 1e3)), 1)
+    quadratic = program.quadratic + sp.diags_array(model.proximal)
+    if model.metrics is not None:
+        quadratic = quadratic + layout.quadratic(model.metrics)
+    data = (
+        sp.triu(sp.block_diag([quadratic, sp.csc_array((heights, heights))]), format="csc"),
+        np.concatenate([model.gradient, np.ones(heights)]),
+        sp.csc_array(sp.diags_array(scale) @ rows),
+        scale * limits,
+        [clarabel.NonnegativeConeT(count), clarabel.ZeroConeT(len(pinned)), *_cones(program.cones)],
+    )
+    solution = _attempt(data, accuracy, deadline)
+    if isinstance(solution, Failure):
+        return solution
+    sizes = [part.shape[0] for part in linear] + [len(pinned)]
+    on_cuts, on_walls, up, down, pins, on_rows = np.split(scale * solution.z, np.cumsum(sizes))
+    bounds = np.zeros(dim)
+    bounds[above] += up
+    bounds[below] -= down
+    bounds[pinned] = pins
+    step: Floats = np.array(solution.x[:dim])
+    return Iterate(step, on_cuts, on_walls, on_rows, bounds)
+
+
+def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
+    """The first full solution, or else the most feasible one that is good enough to use."""
+    usable, failure = [], Failure.NUMERICAL
+    for options in ATTEMPTS:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        settings.chordal_decomposition_enable = False  # Completed duals may leave the cone.
+        settings.time_limit = max(deadline - time.monotonic(), 0.0)
+        settings.tol_feas = 1e-10
+        settings.tol_gap_abs = max(accuracy.absolute, 1e-13)
+        settings.tol_gap_rel = max(accuracy.relative, 1e-10)
+        for name, value in options.items():
+            setattr(settings, name, value)
+        solution = clarabel.DefaultSolver(*data, settings).solve()
+        status, residual = str(solution.status), max(solution.r_prim, solution.r_dual)
+        if status == "MaxTime":
+            raise LimitReached("time_limit")
+        if status == "Solved" or (status == "AlmostSolved" and residual <= 1e-9):
+            return solution
+        if "Infeasible" in status:
+            failure = Failure.INFEASIBLE if "Primal" in status else Failure.UNBOUNDED
+            if "Almost" not in status:
+                return failure
+        elif residual <= 1e-7:
+            usable.append((residual, solution))
+    return min(usable, key=lambda pair: pair[0])[1] if usable else failure
+
+
+def _cones(cones: Cones) -> list[Any]:
+    return [
+        clarabel.ZeroConeT(cones.zero),
+        clarabel.NonnegativeConeT(cones.nonneg),
+        *(clarabel.SecondOrderConeT(size) for size in cones.second_order),
+        *(clarabel.PSDTriangleConeT(side) for side in cones.semidefinite),
+        *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
+        *(clarabel.PowerConeT(exponent) for exponent in cones.power),
+        *(clarabel.GenPowerConeT(list(exponents), 1) for exponents in cones.general_power),
+    ]

@@ -1,0 +1,101 @@
+"""Points that satisfy the closed-form constraints, found with no call."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Bools, Floats
+from cvxdecomp.program import Program
+from cvxdecomp.solvers.central.conic import solve_conic
+from cvxdecomp.solvers.central.layout import Layout
+from cvxdecomp.solvers.central.model import Accuracy, Failure, Model
+from cvxdecomp.solvers.central.region import unboxed
+
+TOLERANCE = 1e-9  # Of a constraint, relative to the size of its terms.
+
+
+def first_guess(program: Program, start: Floats) -> Floats:
+    """The user's values, or else the middle of the box, or the origin moved inside the bounds."""
+    boxed = ~unboxed(program)
+    guess = np.zeros(program.dim)
+    guess[boxed] = (program.lower[boxed] + program.upper[boxed]) / 2
+    guess[~boxed] = np.clip(0.0, program.lower[~boxed] + 1, program.upper[~boxed] - 1)
+    return np.clip(np.where(np.isnan(start), guess, start), program.lower, program.upper)
+
+
+def bare_model(program: Program, x: Floats, lower: Floats, upper: Floats) -> Model:
+    """The master problem with no cut."""
+    none, empty = sp.csr_array((0, program.dim)), np.zeros(0)
+    return Model(
+        x,
+        program.closed_form(x),
+        program.quadratic @ x + program.linear,
+        [],
+        [],
+        none,
+        empty,
+        np.zeros(1, dtype=np.intp),
+        none,
+        empty,
+        program.limits - program.rows @ x,
+        lower - x,
+        upper - x,
+        np.zeros(program.dim),
+    )
+
+
+def project(
+    program: Program, layout: Layout, model: Model, extent: Floats, deadline: float
+) -> Floats | Failure:
+    """The point nearest to the model's centre that satisfies its rows, walls and bounds."""
+    flat = replace(program, quadratic=sp.csr_array(program.quadratic.shape), linear=0 * extent)
+    bare = bare_model(flat, model.centre, model.centre + model.lower, model.centre + model.upper)
+    bare = replace(bare, walls=model.walls, wall_slack=model.wall_slack)
+    weights = np.where(layout.feeds, 1.0, 1e-6) * (np.median(extent) / extent) ** 2
+    found = solve_conic(flat, layout, replace(bare, proximal=weights), Accuracy(1e-6, 1e-9, 1), deadline)
+    if isinstance(found, Failure):
+        # Squared distances are badly scaled when the feasible set is far away; any point will do.
+        found = solve_conic(flat, layout, bare, Accuracy(1e-6, 1e-9, 1e3), deadline)
+    if isinstance(found, Failure):
+        return found
+    return np.clip(model.centre + found.step, program.lower, program.upper)
+
+
+def complete(
+    program: Program,
+    layout: Layout,
+    x: Floats,
+    values: Floats | None,
+    bounds: tuple[Floats, Floats],
+    accuracy: Accuracy,
+    deadline: float,
+) -> Floats | Failure:
+    """The best point with x's oracle arguments, and with epigraph columns above these values."""
+    lower, upper = (np.where(layout.feeds, x, side) for side in bounds)
+    if values is not None:
+        capped = program.blocks.epigraph >= 0
+        columns, least = program.blocks.epigraph[capped], values[capped]
+        if exceeds(least, upper[columns]).any():
+            return Failure.INFEASIBLE
+        np.maximum.at(lower, columns, np.minimum(least, upper[columns]))
+    found = solve_conic(program, layout, bare_model(program, x, lower, upper), accuracy, deadline)
+    if isinstance(found, Failure):
+        return found
+    completed = np.clip(x + found.step, lower, upper)
+    return completed if satisfies(program, completed, 10 * TOLERANCE) else Failure.INFEASIBLE
+
+
+def exceeds(values: Floats, caps: Floats) -> Bools:
+    return values > caps + TOLERANCE * np.maximum(1, np.abs(caps))
+
+
+def satisfies(program: Program, x: Floats, tolerance: float) -> bool:
+    """Whether x satisfies the linear rows. The cones are left to the solver that produced it."""
+    zero, linear = program.cones.zero, program.cones.zero + program.cones.nonneg
+    if not linear:
+        return True
+    excess = (program.rows @ x - program.limits)[:linear]
+    excess[:zero] = np.abs(excess[:zero])
+    sizes = (abs(program.rows) @ np.maximum(np.abs(x), 1))[:linear]
+    return bool((excess <= tolerance * sizes).all())

@@ -1,0 +1,102 @@
+"""Inner sets: what the known points say about a block at a new point, with no call."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.program import Blocks
+from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Reading, Shelf
+
+WIDEST_HULL = 8  # Beyond this, a point is hardly ever inside the hull of the known ones.
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """Each block's function is at most `values + errors` at a point; inf if nothing is proven."""
+
+    values: Floats
+    errors: Floats
+
+
+def answered(bundle: Bundle, probe: Probe) -> Ceiling:
+    """The ceiling from answers at this very point."""
+    values, errors = [], []
+    for shelf, reading in zip(bundle.shelves, probe.readings, strict=True):
+        here = (shelf.kind == GRAPH) & ~reading.offsets.any(axis=2)
+        slots = np.arange(len(here)), here.argmax(axis=1)
+        values.append(np.where(here[slots], shelf.values[slots], np.inf))
+        errors.append(np.where(here[slots], shelf.errors[slots], 0.0))
+    return Ceiling(bundle.gather(values), bundle.gather(errors))
+
+
+def ceiling(bundle: Bundle, blocks: Blocks, probe: Probe, slack: Floats) -> Ceiling:
+    """`answered`, and for the other weighted blocks any bound within `slack` of the outer set."""
+    known = answered(bundle, probe)
+    for shelf, reading in zip(bundle.shelves, probe.readings, strict=True):
+        members = shelf.group.blocks
+        places = np.flatnonzero(np.isinf(known.values[members]) & (blocks.weight[members] > 0))
+        if not len(places):
+            continue
+        chosen = members[places]
+        tops = np.where(shelf.kind == GRAPH, shelf.values + shelf.errors, np.inf)[places]
+        bound = _hull_bound(shelf, reading, places, tops)
+        declared = np.flatnonzero(np.isfinite(blocks.lipschitz[chosen]) & np.isinf(reading.excluded[places]))
+        reach = np.linalg.norm(reading.offsets[places[declared]], axis=2)
+        cones = tops[declared] + blocks.lipschitz[chosen[declared], None] * reach
+        bound[declared] = np.minimum(bound[declared], cones.min(axis=1))
+        tight = bound <= reading.model[places] + slack[chosen]
+        known.values[chosen[tight]] = bound[tight]
+    return known
+
+
+def _hull_bound(shelf: Shelf, reading: Reading, places: Ints, tops: Floats) -> Floats:
+    """The least interpolated value over a few simplices of nearby points, or inf."""
+    bound = np.full(len(places), np.inf)
+    sizes = shelf.group.real[places].sum(axis=1)
+    for size in np.unique(sizes[sizes <= WIDEST_HULL]):
+        rows = np.flatnonzero((sizes == size) & (np.isfinite(tops).sum(axis=1) > size))
+        if not len(rows):
+            continue
+        offsets = reading.offsets[places[rows], :, :size]
+        distances = np.where(np.isfinite(tops[rows]), np.linalg.norm(offsets, axis=2), np.inf)
+        nearest = np.argsort(distances, axis=1)[:, : size + (4 if size <= 2 else 2)]
+        own = np.arange(len(rows))[:, None]
+        for corners in combinations(range(nearest.shape[1]), size + 1):
+            slots = nearest[:, corners]
+            weights, inside = _barycentric(offsets[own, slots])
+            heights = tops[rows[:, None], slots]
+            inside &= np.isfinite(heights).all(axis=1)
+            mixed = np.einsum("nk,nk->n", weights[inside], heights[inside])
+            bound[rows[inside]] = np.minimum(bound[rows[inside]], mixed)
+    return bound
+
+
+def _barycentric(corners: Floats) -> tuple[Floats, Bools]:
+    """The origin's coordinates in each simplex, and whether it is inside."""
+    size = corners.shape[2]
+    inside = ((corners.min(axis=1) <= 0) & (corners.max(axis=1) >= 0)).all(axis=1)
+    weights = np.zeros(corners.shape[:2])
+    candidates = corners[inside]
+    scaled = candidates / np.maximum(np.abs(candidates).max(axis=1, keepdims=True), 1e-300)
+    matrices = np.concatenate([scaled, np.ones((len(scaled), size + 1, 1))], 2).transpose(0, 2, 1)
+    regular = np.abs(np.linalg.det(matrices)) > 1e-14
+    inside[inside] = regular
+    weights[inside] = np.linalg.solve(matrices[regular], np.eye(size + 1)[size])
+    return weights, inside & (weights >= 0).all(axis=1)
+
+
+def doubt(bundle: Bundle, probe: Probe, flat_slopes: list[Floats]) -> Floats:
+    """An estimate of how far each function can be above its cuts. It only steers the calls.
+
+    It is the distance to the nearest known point, priced at the steepest slopes seen so far, or at
+    `flat_slopes` for a block that has shown none.
+    """
+    doubts = []
+    for shelf, reading, flat in zip(bundle.shelves, probe.readings, flat_slopes, strict=True):
+        steepest = np.abs(shelf.slopes).max(axis=1)
+        steepest = np.where(steepest > 0, steepest, np.maximum(flat, steepest.max(axis=1, keepdims=True) * 0.1))
+        distances = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest)
+        doubts.append(np.where(shelf.kind == GRAPH, distances, np.inf).min(axis=1))
+    return bundle.gather(doubts)

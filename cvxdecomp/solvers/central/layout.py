@@ -1,0 +1,80 @@
+"""Blocks of similar size, padded to one width so that NumPy can treat them together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.program import Program
+
+
+@dataclass(frozen=True)
+class Group:
+    blocks: Ints
+    real: Bools  # (blocks, width): False on the padding.
+    span: slice  # Of the padded arguments.
+
+    @property
+    def width(self) -> int:
+        return self.real.shape[1]
+
+
+class Layout:
+    """Maps x to the padded arguments, one group after another."""
+
+    def __init__(self, program: Program) -> None:
+        blocks = program.blocks
+        self.group_of = np.zeros(len(blocks), dtype=np.intp)
+        self.place = np.zeros(len(blocks), dtype=np.intp)  # A block's index within its group.
+        self.groups: list[Group] = []
+        size_class = np.ceil(np.log2(np.maximum(blocks.sizes, 2)))
+        total = len(blocks.offset)
+        entries, used = [np.zeros(0, dtype=np.intp)], 0
+        for number, chosen in enumerate(np.unique(size_class)):
+            members = np.flatnonzero(size_class == chosen)
+            coordinates = np.arange(blocks.sizes[members].max())
+            real = coordinates < blocks.sizes[members, None]
+            entries.append(np.where(real, blocks.starts[members, None] + coordinates, total).ravel())
+            self.groups.append(Group(members, real, slice(used, used + real.size)))
+            self.group_of[members], self.place[members] = number, np.arange(len(members))
+            used += real.size
+
+        order = np.concatenate(entries)
+        self.matrix = sp.vstack([blocks.matrix, sp.csr_array((1, program.dim))], "csr")[order]
+        self.matrix.eliminate_zeros()
+        self.offset = np.append(blocks.offset, 0.0)[order]
+        self.feeds = np.zeros(program.dim, dtype=bool)  # The columns that some oracle reads.
+        self.feeds[self.matrix.indices] = True
+
+    def split(self, padded: Floats) -> list[Floats]:
+        return [padded[group.span].reshape(group.real.shape) for group in self.groups]
+
+    def arguments(self, x: Floats) -> list[Floats]:
+        return self.split(self.matrix @ x + self.offset)
+
+    def pull_back(self, slopes: list[Floats]) -> Floats:
+        """The sum over the blocks of a slope for each, as a slope in x."""
+        return self.matrix.T @ flatten(slopes)
+
+    def rows(self, slopes: list[Floats], chosen: list[Bools]) -> sp.csr_array:
+        """The chosen slots of each group's (blocks, slots, width) slopes, as rows in x."""
+        data, columns, sizes = [], [np.zeros(0, dtype=np.intp)], [np.zeros(1, dtype=np.intp)]
+        for group, table, live in zip(self.groups, slopes, chosen, strict=True):
+            owners = np.nonzero(live)[0]
+            data.append(table[live])
+            first = group.span.start + group.width * owners
+            columns.append((first[:, None] + np.arange(group.width)).ravel())
+            sizes.append(np.full(len(owners), group.width))
+        starts = np.cumsum(np.concatenate(sizes))
+        shape = len(starts) - 1, self.matrix.shape[0]
+        return sp.csr_array((flatten(data), np.concatenate(columns), starts), shape) @ self.matrix
+
+    def quadratic(self, matrices: list[Floats]) -> sp.csr_array:
+        """The sum over the blocks of a (width, width) matrix for each, as a matrix in x."""
+        every_row = [np.ones(group.real.shape, dtype=bool) for group in self.groups]
+        return sp.csr_array(self.matrix.T @ self.rows(matrices, every_row))
+
+
+def flatten(tables: list[Floats]) -> Floats:
+    return np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])

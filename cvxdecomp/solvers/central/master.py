@@ -1,0 +1,154 @@
+"""Builds master problems from the bundle, and solves them warm."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Bools, Floats, Ints, starts_of
+from cvxdecomp.program import Program
+from cvxdecomp.solvers.central.bundle import OUTSIDE, Bundle, Probe
+from cvxdecomp.solvers.central.conic import solve_conic
+from cvxdecomp.solvers.central.curvature import WIDEST, Curvature
+from cvxdecomp.solvers.central.layout import flatten
+from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
+from cvxdecomp.solvers.central.newton import Newton
+from cvxdecomp.solvers.central.knobs import K
+
+
+@dataclass(frozen=True)
+class Outer:
+    """A model, and the slots that its walls came from."""
+
+    model: Model
+    walled: list[Bools]
+    wall_blocks: Ints
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A master's solution, with its multipliers by slot so that they outlive the model."""
+
+    x: Floats
+    iterate: Iterate
+    by_slot: list[Floats]
+    prices: Floats  # For each block, its weight plus the multipliers of its walls.
+
+
+class Master:
+    def __init__(self, program: Program, bundle: Bundle, deadline: float) -> None:
+        self.program, self.bundle, self.deadline = program, bundle, deadline
+        self.layout = bundle.layout
+        narrow = all(group.width <= WIDEST for group in self.layout.groups)
+        linear = program.cones.polyhedral and narrow
+        self.newton = Newton(program, self.layout, deadline) if linear else None
+        self.no_walls = sp.csr_array((0, program.dim))
+
+    def outer(self, probe: Probe, lower: Floats, upper: Floats) -> Outer:
+        """The model of the true cuts, around the probe's point."""
+        program, blocks, x = self.program, self.program.blocks, probe.x
+        slopes, live, walled, wall_slack, owners, columns = [], [], [], [], [], []
+        for shelf, reading in zip(self.bundle.shelves, probe.readings, strict=True):
+            members = shelf.group.blocks
+            weight, epigraph = blocks.weight[members, None], blocks.epigraph[members, None]
+            slopes.append(weight[..., None] * shelf.slopes)
+            live.append(reading.graph & (weight > 0))
+            capped = reading.graph & (epigraph >= 0)
+            walled.append(capped | (shelf.cutting & (shelf.kind == OUTSIDE)))
+            place, slot = np.nonzero(walled[-1])
+            column = np.where(capped[place, slot], epigraph[place, 0], -1)
+            wall_slack.append(np.where(column >= 0, x[column], 0.0) - reading.heights[place, slot])
+            owners.append(members[place])
+            columns.append(column)
+
+        wall_blocks, column = flatten(owners).astype(np.intp), flatten(columns).astype(np.intp)
+        walls = self.no_walls
+        if len(column):
+            capping = np.flatnonzero(column >= 0)
+            caps = sp.csr_array((np.ones(len(capping)), (capping, column[capping])), (len(column), len(x)))
+            walls = self.layout.rows([shelf.slopes for shelf in self.bundle.shelves], walled) - caps
+        seen = np.isfinite(probe.model)
+        model = Model(
+            x,
+            program.closed_form(x) + float(blocks.weight[seen] @ probe.model[seen]),
+            program.quadratic @ x + program.linear,
+            slopes,
+            live,
+            *self._cuts(probe, slopes, live),
+            walls,
+            flatten(wall_slack),
+            program.limits - program.rows @ x,
+            lower - x,
+            upper - x,
+            np.zeros(program.dim),
+        )
+        return Outer(model, walled, wall_blocks)
+
+    def _cuts(
+        self, probe: Probe, slopes: list[Floats], live: list[Bools]
+    ) -> tuple[sp.csr_array, Floats, Ints]:
+        slack, counts = [], []
+        for group, reading, chosen in zip(self.layout.groups, probe.readings, live, strict=True):
+            place, slot = np.nonzero(chosen)
+            weight = self.program.blocks.weight[group.blocks[place]]
+            slack.append(weight * (reading.model[place] - reading.heights[place, slot]))
+            counts.append(chosen.sum(axis=1))
+        sizes = flatten(counts).astype(np.intp)
+        return self.layout.rows(slopes, live), flatten(slack), starts_of(sizes[sizes > 0])
+
+    def curved(self, outer: Outer, probe: Probe, curvature: Curvature, prices: Floats) -> Outer:
+        """Add each block's curvature, centred where its highest cut touches it.
+
+        A smooth block keeps that cut alone: on top of its curvature the others would overshoot.
+        """
+        model, metrics, pulls, live = outer.model, [], [], []
+        for number, pull in enumerate(curvature.pulls(probe)[0]):
+            price = prices[self.layout.groups[number].blocks, None]
+            metrics.append(price[..., None] * curvature.matrices[number])
+            pulls.append(price * pull)
+            chosen = model.live[number]
+            highest = np.arange(chosen.shape[1]) == probe.readings[number].active[:, None]
+            live.append(chosen & (highest | ~curvature.smooth[number][:, None]))
+        gradient = model.gradient + self.layout.pull_back(pulls)
+        model = replace(model, gradient=gradient, metrics=metrics)
+        if any(smooth.any() for smooth in curvature.smooth):
+            cuts, slack, starts = self._cuts(probe, model.slopes, live)
+            model = replace(model, live=live, cuts=cuts, cut_slack=slack, cut_starts=starts)
+        return replace(outer, model=model)
+
+    def solve(
+        self, outer: Outer, last: Solved | None, accuracy: Accuracy, extent: Floats
+    ) -> Solved | Failure:
+        model = outer.model
+        iterate: Iterate | Failure | None = None
+        if self.newton:
+            iterate = self.newton.solve(model, self._start(outer, last), accuracy, extent)
+        if iterate is None:
+            K.fallbacks = getattr(K, "fallbacks", 0) + 1
+            iterate = solve_conic(self.program, self.layout, model, accuracy, self.deadline)
+        if isinstance(iterate, Failure):
+            return iterate
+
+        prices = self.program.blocks.weight.copy()
+        np.add.at(prices, outer.wall_blocks, iterate.walls)
+        by_slot, cuts, walls = [], iterate.cuts, iterate.walls
+        for shelf, live, walled in zip(self.bundle.shelves, model.live, outer.walled, strict=True):
+            table = np.zeros(live.shape)
+            table[live], cuts = np.split(cuts, [np.count_nonzero(live)])
+            table[walled], walls = np.split(walls, [np.count_nonzero(walled)])
+            shelf.used[table > 1e-4 * table.max(axis=1, keepdims=True)] = self.bundle.clock
+            by_slot.append(table)
+        x = np.clip(model.centre + iterate.step, self.program.lower, self.program.upper)
+        return Solved(x, iterate, by_slot, prices)
+
+    def _start(self, outer: Outer, last: Solved | None) -> Iterate:
+        model = outer.model
+        if last is None:
+            sizes = self.program.dim, len(model.cut_slack), len(model.wall_slack), len(model.row_slack)
+            return Iterate(*map(np.zeros, sizes), np.zeros(self.program.dim))
+        tables = [np.zeros(live.shape) for live in model.live]
+        for table, old in zip(tables, last.by_slot, strict=True):
+            table[:, : old.shape[1]] = old
+        cuts = flatten([table[live] for table, live in zip(tables, model.live, strict=True)])
+        walls = flatten([table[chosen] for table, chosen in zip(tables, outer.walled, strict=True)])
+        return replace(last.iterate, step=last.x - model.centre, cuts=cuts, walls=walls)

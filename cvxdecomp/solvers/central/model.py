@@ -1,0 +1,68 @@
+"""A master problem, in the step d from a centre, and its solution.
+
+    minimize    d' (P + diag(proximal) + metrics) d / 2 + gradient' d + sum(z)
+    subject to  cuts @ d - z[owner] <= cut_slack
+                walls @ d <= wall_slack
+                row_slack - program.rows @ d in the cones
+                lower <= d <= upper
+
+Cuts bound the weighted blocks from below. Walls are the cuts that constrain x: those of sets,
+domains and blocks with an epigraph column. Measuring from the centre keeps large constants out of
+the arithmetic, so the objective is the change in the model.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdecomp.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Model:
+    centre: Floats
+    value: float  # Of the model at the centre.
+    gradient: Floats
+    slopes: list[Floats]  # Each group's weighted slopes; `cuts` holds the `live` ones as rows.
+    live: list[Bools]
+    cuts: sp.csr_array
+    cut_slack: Floats
+    cut_starts: Ints  # The cuts of one block are consecutive.
+    walls: sp.csr_array
+    wall_slack: Floats
+    row_slack: Floats
+    lower: Floats
+    upper: Floats
+    proximal: Floats
+    metrics: list[Floats] | None = None
+
+    def per_cut(self, per_block: Floats) -> Floats:
+        return np.repeat(per_block, np.diff(self.cut_starts))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A step and its multipliers."""
+
+    step: Floats
+    cuts: Floats
+    walls: Floats
+    rows: Floats
+    bounds: Floats  # Positive at an upper bound, negative at a lower one.
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Stop at a duality gap of `relative` times the decrease, or at `absolute` if that is more."""
+
+    relative: float
+    absolute: float
+    expected: float  # A guess of the decrease, which sets where the path starts.
+
+
+class Failure(Enum):
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NUMERICAL = "numerical"

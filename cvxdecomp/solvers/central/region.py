@@ -1,0 +1,53 @@
+"""The box that keeps the search finite where the model leaves a variable free."""
+
+import numpy as np
+
+from cvxdecomp.arrays import Bools, Floats
+from cvxdecomp.program import Program
+
+FIRST_RADIUS = 10.0
+LAST_RADIUS = 1e18  # An objective that still falls out here is taken to be unbounded.
+WIDEST_BOX = 1e8  # Bounds further apart than this say nothing about where the answer is.
+
+
+def unboxed(program: Program) -> Bools:
+    return ~(program.upper - program.lower < WIDEST_BOX)
+
+
+class Region:
+    def __init__(self, program: Program, feeds: Bools, origin: Floats, limit: float | None) -> None:
+        """`limit` is the user's radius, which is never exceeded."""
+        self.program, self.origin, self.limit = program, origin, limit
+        self.columns = unboxed(program) & (feeds | program.declared if limit else feeds)
+        self.radius = limit or max(FIRST_RADIUS, np.abs(origin[self.columns]).max(initial=0.0))
+        self.streak = 0  # Rounds in a row that ended with growth.
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        reach = np.where(self.columns, self.radius, np.inf)
+        return (
+            np.maximum(self.program.lower, self.origin - reach),
+            np.minimum(self.program.upper, self.origin + reach),
+        )
+
+    def extent(self, x: Floats) -> Floats:
+        """A positive length for each column, in which to measure steps."""
+        lower, upper = self.bounds()
+        width = upper - lower
+        return np.where((width > 0) & (self.columns | ~unboxed(self.program)), width, 1 + np.abs(x))
+
+    def reach(self, x: Floats) -> float:
+        """How far out x is: 1 on the boundary."""
+        return float(np.abs(x - self.origin)[self.columns].max(initial=0.0) / self.radius)
+
+    def grow(self, factor: float) -> bool:
+        if self.limit or not self.columns.any() or self.radius >= LAST_RADIUS:
+            return False
+        self.radius *= factor
+        return True
+
+    def follow(self, x: Floats) -> bool:
+        """Grow, faster after a long chase, if x is not well inside."""
+        reach = self.reach(x)
+        grown = reach > 0.4 and self.grow(max(reach, 1.0) * (10 if self.streak < 6 else 100))
+        self.streak = self.streak + 1 if grown else 0
+        return grown
