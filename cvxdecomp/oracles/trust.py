@@ -109,15 +109,15 @@ def _settle_disputes(door: Door) -> list[int]:
 def _spot_check(door: Door) -> Contradiction | None:
     """Repeat a sample of the unverified questions, and look for proof of a changed callback."""
     ledger = door.ledger
-    members, planes = _telling_answers(ledger)
+    unverified, (members, planes) = ledger.unverified, _telling_answers(ledger)
     if change := _repeat(door, members) or _repeat(door, planes):
         return change
-    # Another plane proves no change, but neither does it vouch for the old ones.
+    # Another reply near a boundary proves no change, but neither does it vouch for the old planes.
     repeats = np.arange(len(ledger) - len(planes), len(ledger))
     if terms := _terms_that_differ(ledger, planes, repeats):
-        old = ledger.store.select(ledger.unverified)
+        old = ledger.store.select(unverified)
         doubtful = old.outside & np.isin(ledger.roster.term_of[old.blocks], terms)
-        ledger.keep(np.setdiff1d(np.arange(len(ledger)), ledger.unverified[doubtful]))
+        ledger.keep(np.setdiff1d(np.arange(len(ledger)), unverified[doubtful]))
     return None
 
 
