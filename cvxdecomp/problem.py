@@ -239,8 +239,7 @@ class DecompProblem:
         compile_time: float,
         outcome: Outcome,
     ) -> None:
-        exact = not self._ledger.answers().errors.any()
-        result = write_back(compiled, outcome, settings, exact)
+        result = write_back(compiled, outcome, settings, self._ledger)
         self.status, self._reason, self.value, self.lower_bound, self.upper_bound = result
         self.history = [*outcome.history[:-1], result.as_round(outcome.history[-1])]
         self.solver_stats = SolverStats(

@@ -4,9 +4,13 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.compiler import Compiled
 from cvxdecomp.driver import SOLVER_ERROR
-from cvxdecomp.program import Program
+from cvxdecomp.oracles import Ledger
+from cvxdecomp.program import Blocks, Program
 from cvxdecomp.reporting import Outcome, Round
 from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings, Standing
 
@@ -37,8 +41,8 @@ def with_margin(settings: Settings, program: Program) -> Settings:
     return replace(settings, eps_abs=_MARGIN * settings.eps_abs, eps_rel=_MARGIN * eps_rel)
 
 
-def write_back(compiled: Compiled, outcome: Outcome, settings: Settings, exact: bool) -> Result:
-    """Set the variables and duals. `exact` says that no oracle answer came with an error."""
+def write_back(compiled: Compiled, outcome: Outcome, settings: Settings, ledger: Ledger) -> Result:
+    """Set the variables and the duals, with no call."""
     standing, status, reason = outcome.standing, outcome.status, outcome.reason
     if status in (INFEASIBLE, UNBOUNDED):
         compiled.clear_point()
@@ -48,7 +52,7 @@ def write_back(compiled: Compiled, outcome: Outcome, settings: Settings, exact: 
             compiled.clear_point()
         lower, value, upper = standing.lower, math.inf, math.inf
     else:
-        lower, value, upper = _write_point(compiled, standing, settings, exact)
+        lower, value, upper = _write_point(compiled, standing, settings, ledger)
     compiled.write_duals(standing.duals if math.isfinite(value) else None)
     if status == OPTIMAL and not upper - lower <= settings.tolerance(value):
         status = INACCURATE
@@ -63,18 +67,26 @@ def write_back(compiled: Compiled, outcome: Outcome, settings: Settings, exact: 
 
 
 def _write_point(
-    compiled: Compiled, standing: Standing, settings: Settings, exact: bool
+    compiled: Compiled, standing: Standing, settings: Settings, ledger: Ledger
 ) -> tuple[float, float, float]:
     """Set the variables. Returns the minimized objective there, between its two bounds."""
     assert standing.point is not None and standing.values is not None
-    value = compiled.write_point(standing.point, standing.values)
+    answered = _answered(ledger, compiled.program.blocks, standing.point)
+    value = compiled.write_point(standing.point, standing.values, answered)
     modelled = compiled.program_objective(standing.point, standing.values)
     if not (math.isfinite(value) and value >= standing.lower - settings.tolerance(value)):
         value = modelled  # The point misses an atom's domain by a hair, as in inv_pos(-1e-12).
     # What the solver's bound adds to its own objective allows for the oracles' errors.
     upper = value + max(standing.upper - modelled, 0.0)
-    if not exact and (compiled.program.blocks.epigraph >= 0).any():
+    if ledger.answers().errors.any() and (compiled.program.blocks.epigraph >= 0).any():
         upper = max(upper, standing.upper)  # The allowance for these blocks is in their columns.
     if math.isclose(upper, standing.upper, rel_tol=_ROUNDING):  # One sum, in two orders.
         value, upper = min(value, standing.upper), standing.upper
     return min(standing.lower, value), value, upper
+
+
+def _answered(ledger: Ledger, blocks: Blocks, point: Floats) -> Bools:
+    """Which blocks were called at this very point. A solver may know others by a bound alone."""
+    question = np.arange(len(blocks)), blocks.starts, blocks.arguments(point) + 0.0
+    found = ledger.find(*question, ledger.keys(*question)) if len(ledger) else None
+    return np.zeros(len(blocks), dtype=bool) if found is None else found >= 0

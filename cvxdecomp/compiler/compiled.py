@@ -1,6 +1,5 @@
 """A compiled model, and the way from a solver's answer back to the user's objects."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp import cvxpy_internals as cvx
-from cvxdecomp.arrays import Floats
+from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.atoms.oracle import OracleAtom
 from cvxdecomp.atoms.sets import Separation
 from cvxdecomp.compiler.bounds import Folding
@@ -38,14 +37,14 @@ class Compiled:
         """The values of the user's columns, with NaN for a variable that has none."""
         return joined([layout.read() for layout in self.layouts], float)
 
-    def write_point(self, point: Floats, block_values: Floats) -> float:
+    def write_point(self, point: Floats, block_values: Floats, answered: Bools) -> float:
         """Set the user's variables, and return the minimized objective there. Makes no call."""
         values, first = {}, 0
         for layout in self.layouts:
             values[id(layout.variable)] = layout.write(point[first : first + len(layout.columns)])
             first += len(layout.columns)
         with np.errstate(all="ignore"):
-            return self.model.sign * self._evaluate(values, block_values)
+            return self.model.sign * self._evaluate(values, block_values, answered.tolist())
 
     def program_objective(self, point: Floats, block_values: Floats) -> float:
         """The objective as the solver sees it, with any slack in the auxiliary columns."""
@@ -68,8 +67,10 @@ class Compiled:
             else:
                 save_dual(constraint, span[0], multipliers[span[1]])
 
-    def _evaluate(self, values: dict[int, Any], block_values: Floats) -> float:
-        """The user's objective, given its variables. Each oracle atom learns its own value."""
+    def _evaluate(
+        self, values: dict[int, Any], block_values: Floats, answered: list[bool]
+    ) -> float:
+        """The user's objective, given its variables. Each answered atom learns its own value."""
         versions: dict[int, str] = {}
         first = 0
         for node in self.model.nodes:
@@ -82,11 +83,11 @@ class Compiled:
             callback, count = node.callback, node.term.count
             own = block_values[first : first + count].reshape(node.shape)
             values[id(node)] = own = -own if callback.concave else own.copy()
-            first += count
             if callback.version and id(callback) not in versions:
                 versions[id(callback)] = callback.version()
-            if not math.isnan(own.sum()):
+            if all(answered[first : first + count]):
                 node.remember(node.picked(list(map(dense, args))), versions.get(id(callback)), own)
+            first += count
         return float(dense(values[id(self.model.root)]).item())
 
 

@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from twins import largest, norm1, norm2, row_norms, smallest, soft_largest, solve_twins, squares
 
@@ -49,7 +49,7 @@ CONES = {
 terms = st.tuples(st.sampled_from(list(CONVEX)), st.sampled_from(list(ARGUMENTS)))
 
 
-@settings(max_examples=60)
+@settings(max_examples=60, phases=[Phase.generate])  # Shrinking would take minutes.
 @given(
     costs=st.lists(terms, min_size=1, max_size=4),
     levels=st.lists(terms, max_size=2),
