@@ -9,16 +9,12 @@ from scipy.linalg import block_diag, null_space
 from cvxdecomp.arrays import Floats, starts_of
 from cvxdecomp.solvers.reference.bodies import Halfspace
 from cvxdecomp.solvers.reference.hull import Barrier, PrecisionLost
-from cvxdecomp.solvers.reference.initial import cost_range
+from cvxdecomp.solvers.reference.initial import cost_range, raised_penalty
 from cvxdecomp.solvers.reference.newton import central_point, line_search
 from cvxdecomp.solvers.reference.outer import OuterSet
 from cvxdecomp.solvers.reference.reduction import Problem
 
 ETA = 1 / 100
-
-
-class InnerSetRefuted(Exception):
-    """A cut excludes part of an inner set."""
 
 
 class Algorithm:
@@ -31,13 +27,13 @@ class Algorithm:
         self.bodies, self.inner = problem.bodies, list(problem.inner)
         starts = starts_of(np.array([hull.dim for hull in self.inner]))
         self.parts = [slice(*ends) for ends in zip(starts[:-1], starts[1:], strict=True)]
-        self._published = published
+        self._published, self._slacks = published, problem.slacks
         self._basis = _null_space(problem.A, problem.widths)
         self.t = self.m * math.log(max(self.m, 2)) / cost_range(problem)  # 3
         if least_t > self.t:
             self.t = least_t
             self.x = self.centred()
-        self._barriers = self._barriers_at(self.x)
+        self._settle_at(self.x)
         self.outer = OuterSet(
             problem.normals, problem.offsets, self._basis, self.t * self.c, self.x, rng
         )
@@ -49,6 +45,9 @@ class Algorithm:
             if self.c @ (self.x - target) <= 4 * self.m / self.t:  # 5, the test (3.4)
                 if finished():  # 6
                     return  # 7 is `centred`.
+                if self._raise_penalty(target):  # Section 5.2's s, only as high as needed.
+                    yield "penalty"
+                    continue
                 self._raise_t()  # 9
                 yield "t"
             elif (i := self._poorly_known(target)) is not None:  # 12 and 13, the test (3.3)
@@ -74,9 +73,12 @@ class Algorithm:
         inner = sum(barrier.value for barrier in self._barriers)
         return float(self.t * self.c @ self.x + self.outer.log_integral() + inner)
 
-    def change_cost(self, c: Floats) -> None:
-        self.c = c
-        self.outer.tilt(self.t * c, self.x)
+    def _raise_penalty(self, target: Floats) -> bool:
+        c = raised_penalty(self.c, self.t, target, self.m - self._slacks)
+        if c is not None:
+            self.c = c
+            self.outer.tilt(self.t * c, self.x)
+        return c is not None
 
     def _raise_t(self) -> None:
         # 1 / sqrt(m) is the longest step that Lemma 4.2 covers.
@@ -100,30 +102,40 @@ class Algorithm:
 
     def _cut_outer(self, i: int, halfspace: Halfspace) -> None:
         part = self.parts[i]
-        if halfspace.excludes(self.x[part]):
-            raise InnerSetRefuted
         normal = np.zeros(self.m)
         normal[part] = halfspace.normal
         # An inexact oracle's cut may pass beyond the target, and then must still remove something.
-        if self.outer.share_beyond(normal, halfspace.offset) < 0.02:
+        useless = self.outer.share_beyond(normal, halfspace.offset) < 0.02
+        if useless or halfspace.excludes(self.x[part]):
             raise PrecisionLost
         self.outer.cut(normal, halfspace.offset, self.x)
 
     def _move_towards(self, target: Floats) -> None:
         towards = target - self.x
-        pairs = list(zip(self.parts, self._barriers, strict=True))
+        pairs = zip(self.parts, self._barriers, strict=True)
         norms = [barrier.norm(towards[part]) for part, barrier in pairs]
-        length = ETA / 2 / sum(norms)
-        if not self._published:
-            cost, norm = self.t * self.c, math.hypot(*norms)
-            fall = -cost @ towards - sum(each.gradient @ towards[part] for part, each in pairs)
-            value = sum(barrier.value for barrier in self._barriers)
-            damped_newton = fall / (norm * (norm + fall))
-            length = line_search(cost, self.x, towards, self._inner_value, value, damped_newton)
-        moved = self.x + length * towards
+        if self._published:
+            moved = self.x + ETA / 2 * towards / sum(norms)
+        else:
+            moved = self._long_step(towards, math.hypot(*norms))
         if np.array_equal(moved, self.x):
             raise PrecisionLost
-        self.x, self._barriers = moved, self._barriers_at(moved)
+        self._settle_at(moved)
+
+    def _long_step(self, towards: Floats, norm: float) -> Floats:
+        """Go on while the potential falls, or centre x if that direction gains almost nothing."""
+        cost = self.t * self.c
+        gradient = np.concatenate([barrier.gradient for barrier in self._barriers])
+        decrement = -float((cost + gradient) @ towards) / norm
+        value = sum(barrier.value for barrier in self._barriers)
+        damped_newton = decrement / (1 + decrement) / norm
+        length = line_search(cost, self.x, towards, self._inner_value, value, damped_newton)
+        return self.x + length * towards if length and decrement > 1 / 4 else self.centred()
+
+    def _settle_at(self, x: Floats) -> None:
+        pairs = zip(self.inner, self.parts, strict=True)
+        self.x, self.inner = x, [hull.seen_from(x[part]) for hull, part in pairs]
+        self._barriers = self._barriers_at(x)
 
     def _barriers_at(self, x: Floats) -> list[Barrier]:
         return [hull.barrier(x[part]) for hull, part in zip(self.inner, self.parts, strict=True)]

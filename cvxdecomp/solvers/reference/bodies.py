@@ -72,8 +72,8 @@ class Body:
 
     def _halfspace(self, normal: Floats, offset: float, height: float = 0.0) -> Halfspace:
         """Restrict normal @ whole + height * z <= offset to the free coordinates."""
-        offset -= normal[~self._free] @ self._fixed[~self._free]
-        return Halfspace(np.append(normal[self._free], [height] * self.has_height), float(offset))
+        offset -= float(normal[~self._free] @ self._fixed[~self._free])
+        return Halfspace(np.append(normal[self._free], [height] * self.has_height), offset)
 
 
 class ConeBody(Body):

@@ -28,7 +28,7 @@ def sign_bounds(block: Block) -> Floats:
 def supporting_normal(block: Block, s: Floats) -> Floats:
     """A unit g with g @ u <= 0 on the cone. Within `sign_bounds`, g @ s > 0 if s is outside."""
     if block.kind == "second_order":
-        normal = np.append(-1.0, s[1:] / max(np.linalg.norm(s[1:]), _TINY))
+        normal = np.append(-1.0, s[1:] / max(math.hypot(*s[1:]), _TINY))
     elif block.kind == "semidefinite":
         row, column = _triangle(block.dim)
         scale = np.where(row == column, 1.0, math.sqrt(2))

@@ -75,7 +75,10 @@ def minimize(
     cones = clarabel_cones(program.cones)
     cones += [clarabel.NonnegativeConeT(sum(counts[1:4])), clarabel.ZeroConeT(sum(counts[4:]))]
     matrix = np.vstack([part.matrix for part in parts])
-    limits = np.concatenate([part.limits for part in parts])
+    limits = np.concatenate([part.limits for part in parts]) - matrix @ origin
+    # One steep cut or distant bound would otherwise set the tolerance for all the rows.
+    scale = np.maximum(np.abs(matrix).max(axis=1, initial=0.0), np.abs(limits))
+    scale[scale == 0] = scale[: counts[0]] = 1.0
     curvature = np.zeros((dim, dim))
     if quadratic is not None:
         curvature = block_diag(quadratic, np.zeros((added, added)))
@@ -86,12 +89,12 @@ def minimize(
     solution = clarabel.DefaultSolver(
         sp.csc_matrix(np.triu(curvature)),
         linear + curvature @ origin,
-        sp.csc_matrix(matrix),
-        limits - matrix @ origin,
+        sp.csc_matrix(matrix / scale[:, None]),
+        limits / scale,
         cones,
         settings,
     ).solve()
-    duals = np.array(solution.z)
+    duals = np.array(solution.z) / scale
     return Result(
         solved=str(solution.status) in ("Solved", "AlmostSolved"),
         infeasible=str(solution.status).endswith("PrimalInfeasible"),

@@ -13,9 +13,13 @@ from scipy.spatial import ConvexHull, QhullError
 
 from cvxdecomp.arrays import Floats, Ints
 
+# Qhull's error grows with the furthest point, so further ones are drawn in to this local distance.
+# That shrinks the hull, and moves the polar by at most the reciprocal.
+_FURTHEST = 1e6
+
 
 class PrecisionLost(ArithmeticError):
-    """The sets have become too thin for floating point."""
+    """The sets have become too thin for floating point, or for the oracles' accuracy."""
 
 
 class Barrier(NamedTuple):
@@ -42,7 +46,9 @@ class Hull:
         self._origin = inside.copy()
         if root is None:
             root = _whitening(points - inside)
-        facets, normals, self._offsets = _facets((points - inside) @ root.T)
+        local = (points - inside) @ root.T
+        local /= np.maximum(np.linalg.norm(local, axis=1, keepdims=True) / _FURTHEST, 1.0)
+        facets, normals, self._offsets = _facets(local)
         if not self._offsets.min() > 0:
             raise PrecisionLost
         self.vertices = points[np.unique(facets)]
@@ -62,6 +68,12 @@ class Hull:
     def including(self, point: Floats, inside: Floats) -> "Hull":
         """conv(K_in,i, point), as in line 15."""
         return Hull(np.vstack([self.vertices, point]), inside, self.barrier(inside).root)
+
+    def seen_from(self, x: Floats) -> "Hull":
+        """The same hull, rebuilt about x if the facets near x are no longer known well."""
+        if (self._slacks(x) > self._offsets / 100).all():
+            return self
+        return Hull(self.vertices, x, self.barrier(x).root)
 
     def contains(self, x: Floats) -> bool:
         """Whether x is in the interior."""

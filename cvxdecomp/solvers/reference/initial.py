@@ -42,6 +42,7 @@ def modified(problem: Problem) -> Problem:
         widths=np.concatenate([problem.widths, ranges]),
         to_variables=np.pad(problem.to_variables, ((0, 0), (0, count))),
         fixed_variables=problem.fixed_variables,
+        slacks=count,
     )
 
 
@@ -55,12 +56,13 @@ def raised_penalty(c: Floats, t: float, target: Floats, first_slack: int) -> Flo
     loose = (t * c * target)[first_slack:].reshape(2, -1).max(axis=0) > _LOOSE
     if not loose.any():
         return None
-    return np.concatenate([c[:first_slack], c[first_slack:] * np.tile(np.where(loose, 2, 1), 2)])
+    return np.concatenate([c[:first_slack], c[first_slack:] * np.tile(np.where(loose, 4, 1), 2)])
 
 
-def folded(problem: Problem, x: Floats, first_slack: int) -> Floats:
+def folded(problem: Problem, x: Floats) -> Floats:
     """Theorem 5.6's x(1) + x(2) - x(3): the nearest point with A x = b and no slack."""
+    first_slack = len(x) - problem.slacks
     own, widths = x[:first_slack], problem.widths[:first_slack]
     matrix = problem.A[:, :first_slack]
     own = own + widths * np.linalg.lstsq(matrix * widths, problem.b - matrix @ own)[0]
-    return np.pad(own, (0, len(x) - first_slack))
+    return np.pad(own, (0, problem.slacks))

@@ -52,6 +52,7 @@ def line_search(
 ) -> float:
     """Double a safe `length`, up to 1, while cost @ u + value(u) falls. Zero if it never does."""
     slope = float(cost @ step)
+    length /= 2  # From far away, a damped Newton step ends within rounding of the boundary.
     best = 0.0
     while best < 1:
         length = min(length, 1.0)

@@ -27,6 +27,10 @@ class OuterSet:
     A sampled point is `_centre + _frame @ w`, where the frame keeps the w about isotropic.
     """
 
+    _points: Floats
+    _weights: Floats
+    _log_integral: float | None
+
     def __init__(
         self,
         normals: Floats,
@@ -50,7 +54,7 @@ class OuterSet:
         """Intersect with normal @ u <= offset. `inside` must stay in the interior."""
         self.normals = np.vstack([self.normals, normal])
         self.offsets = np.append(self.offsets, offset)
-        self._reweight(1.0 - self._beyond(normal, offset), 0.0, inside)
+        self._reweight(np.where(self._beyond(normal, offset), 0.0, 1.0), 0.0, inside)
 
     def share_beyond(self, normal: Floats, offset: float) -> float:
         """About how much of the distribution this cut would remove."""
@@ -99,7 +103,7 @@ class OuterSet:
         points = self._rng.normal(size=(self._chains, self._basis.shape[1]))
         self._points = 0.9 * points / np.linalg.norm(points, axis=1, keepdims=True)
         self._weights = np.full(self._chains, 1 / self._chains)
-        self._log_integral: float | None = None
+        self._log_integral = None
         for walk in range(_BURN_IN + self._basis.shape[1] // 3):
             self._walk(adapt=walk > 0)
 
@@ -127,8 +131,8 @@ class OuterSet:
         visits = []
         for _ in range(_SWEEPS):
             moved = _sweep(chains, faces[near], room[near], rates, self._rng)
-            stayed_in = (moved @ faces.T < room).all(axis=1)
-            chains = np.where(stayed_in[:, None], moved, chains)
+            stayed_in = (moved @ faces.T < room).all(axis=1, keepdims=True)
+            chains = np.where(stayed_in, moved, chains)
             visits.append(chains)
         self._points = np.vstack(visits)
         self._weights = np.full(len(self._points), 1 / len(self._points))
@@ -161,7 +165,8 @@ class OuterSet:
             kept = self._weights * (distances <= half)
             log_share += math.log(kept.sum())
             trials = self._rng.uniform(-half, half, size=(4000, dim))
-            density = (trials @ faces.T < room).all(axis=1) * np.exp(-trials @ (self._cost @ frame))
+            within = (trials @ faces.T < room).all(axis=1)
+            density = np.where(within, np.exp(-trials @ (self._cost @ frame)), 0.0)
             if _effective_share(density) > 0.1:
                 break
             self.normals = np.vstack([normals, axes, -axes])

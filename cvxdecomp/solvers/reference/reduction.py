@@ -36,6 +36,7 @@ class Problem:
     widths: Floats  # The range of each coordinate, which stands in for the paper's R.
     to_variables: Floats  # The program's variables are to_variables @ x + fixed_variables.
     fixed_variables: Floats
+    slacks: int = 0  # How many of the last coordinates Section 5.2 added.
 
     def variables(self, x: Floats) -> Floats:
         return self.to_variables @ x + self.fixed_variables

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxdecomp.arrays import Bools, Floats
+from cvxdecomp.arrays import Floats
 from cvxdecomp.program import Program
 from cvxdecomp.solution import Settings
 from cvxdecomp.solvers.reference.conic import Box, minimize
@@ -17,7 +17,7 @@ class Region:
 
     `everywhere` loses no feasible point. `proven` adds the user's radius, and the lower bound
     holds there. `searched` also caps the variables that compiling added. The caps are guesses
-    that grow when they are reached, so no bound relies on them.
+    that grow when they bind, so no bound relies on them.
     """
 
     def __init__(self, program: Program, settings: Settings) -> None:
@@ -64,10 +64,11 @@ class Region:
         )
 
     def at_radius(self, point: Floats) -> bool:
-        return bool((_pressed(point, self.searched, self.everywhere) & self._declared).any())
-
-    def at_cap(self, point: Floats) -> bool:
-        return bool(_pressed(point, self.searched, self.proven).any())
+        """Whether a point is against a face that only the radius puts there."""
+        box, margin = self.searched, _PRESSED * self.searched.width
+        low = (point < box.lower + margin) & (self.everywhere.lower < box.lower)
+        high = (point > box.upper - margin) & (self.everywhere.upper > box.upper)
+        return bool(((low | high) & self._declared).any())
 
     def raise_caps(self) -> None:
         self._cap *= 100
@@ -88,10 +89,3 @@ class Region:
                     )
                 bounds[column] = extreme.x[column] - sign * (1 + abs(extreme.x[column])) / 100
         self.start = self.everywhere.clip(self.start)
-
-
-def _pressed(point: Floats, box: Box, wider: Box) -> Bools:
-    """Which coordinates are against a face of `box` that `wider` does not have."""
-    margin = _PRESSED * box.width
-    low = (point < box.lower + margin) & (wider.lower < box.lower)
-    return low | ((point > box.upper - margin) & (wider.upper > box.upper))

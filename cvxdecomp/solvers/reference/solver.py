@@ -2,35 +2,37 @@
 
 import math
 from collections.abc import Generator, Iterator
+from functools import partial
 
 import numpy as np
 
 from cvxdecomp.answers import Oracles
 from cvxdecomp.program import Program
 from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, Settings, Standing, Step
-from cvxdecomp.solvers.reference.algorithm import Algorithm, InnerSetRefuted
+from cvxdecomp.solvers.reference.algorithm import Algorithm
 from cvxdecomp.solvers.reference.ball import NoInterior
 from cvxdecomp.solvers.reference.certificate import Certificate
 from cvxdecomp.solvers.reference.hull import PrecisionLost
-from cvxdecomp.solvers.reference.initial import folded, modified, raised_penalty
+from cvxdecomp.solvers.reference.initial import folded, modified
 from cvxdecomp.solvers.reference.options import Options
 from cvxdecomp.solvers.reference.reduction import Problem, reduce
 from cvxdecomp.solvers.reference.region import Region
 from cvxdecomp.standard_form import StandardForm, standard_form
 
 LARGEST_BLOCK = 6  # The polar's triangulation grows about tenfold with each dimension.
-MOST_COORDINATES = 120
+MOST_COORDINATES = 100
 _REVIEW = 1.3  # The bracket is brought up to date each time that t has grown by this factor.
 _MOST_RESTARTS = 8
+_OVERSHOOTS = 1, 4, 16, 64, 256  # Multiples of t_end to try, until the result is proven.
 
 _DEFAULT = 'Use the default, method="central".'
-_PRESSED = "the best point is against the search radius. Solve again with a larger radius."
-_OUT_OF_REACH = "no feasible point lies within the search radius. Pass a larger radius."
+_PRESSED = "The best point is against the search radius. Solve again with a larger radius."
+_OUT_OF_REACH = "No feasible point lies within the search radius. Pass a larger radius."
 _NO_INTERIOR = (
-    f"a set or domain has no interior in the search region, as Algorithm 2 needs. {_DEFAULT}"
+    f"A set or domain has no interior in the search region, as Algorithm 2 needs. {_DEFAULT}"
 )
 _PRECISION = (
-    "the gap is at the limit of floating point or of the callbacks' tolerance. "
+    "The gap is at the limit of floating point or of the callbacks' tolerance. "
     f"Loosen eps_abs and eps_rel. {_DEFAULT}"
 )
 
@@ -47,7 +49,6 @@ class Reference:
         self._certificate = Certificate(program, self._form, oracles, self._region)
         self._rng = np.random.default_rng(settings.seed)
         self._steps = self._run()
-        self._reviewed_t = 0.0
         self._infeasible = False
         self.algorithm: Algorithm | None = None
 
@@ -75,93 +76,108 @@ class Reference:
             return
         yield Step("start")
 
-        use_lipschitz, reason = True, _PRECISION
+        use_lipschitz = bool(np.isfinite(self._program.blocks.lipschitz).any())
         for _ in range(_MOST_RESTARTS):
+            gap, verdict = self._certificate.gap, None
             try:
                 verdict = yield from self._attempt(resumed, use_lipschitz)
-            except InnerSetRefuted:
-                # Either a declared Lipschitz constant or the callback's convexity is at fault.
+            except NoInterior:
+                yield self._stall(_NO_INTERIOR)
+                return
+            except (PrecisionLost, np.linalg.LinAlgError):
                 self._oracles.audit()
-                if not use_lipschitz:
+                self._last_resort()
+                # Sets rebuilt from the answers alone are better scaled. Nor do they suppose, as a
+                # Lipschitz constant does, that the term is finite around the start.
+                if self._settled or not (use_lipschitz or self._certificate.gap < gap / 2):
                     break
                 use_lipschitz = False
-            except (PrecisionLost, np.linalg.LinAlgError):
-                break
-            except NoInterior:
-                reason = _NO_INTERIOR
-                break
             if verdict:
                 yield verdict
                 return
             resumed = True
-        self._last_resort()
-        yield self._verdict("stall") or Step("stall", INACCURATE, reason)
+        yield self._stall(_PRECISION)
+
+    def _stall(self, reason: str) -> Step:
+        if not self._settled:
+            self._last_resort()
+        return self._verdict("stall") or Step("stall", INACCURATE, reason)
 
     def _attempt(self, resumed: bool, use_lipschitz: bool) -> Generator[Step, None, Step | None]:
         """Run Algorithm 1 to a verdict, or to None if the region had to grow."""
         region, certificate = self._region, self._certificate
+        self._widen(self._tolerance())
         problem = yield from reduce(
             self._program, self._form, self._oracles, region, self._rng, use_lipschitz
         )
         if not problem.bodies:
             raise PrecisionLost
-        first_slack = len(problem.x)
         problem = modified(problem)
         self._review()
         least_t = len(problem.x) / max(certificate.gap, self._tolerance()) if resumed else 0.0
-        algorithm = Algorithm(problem, self._options.published, self._rng, least_t)
-        self.algorithm, self._reviewed_t = algorithm, algorithm.t
+        algorithm = self.algorithm = Algorithm(problem, self._options.published, self._rng, least_t)
         yield self._report("sets", algorithm)
 
-        overshoot = 1.0
-        while True:
-            for kind in algorithm.steps(lambda: self._finished(algorithm, overshoot)):  # noqa: B023
-                if kind == "t" and algorithm.t >= _REVIEW * self._reviewed_t:
-                    self._reviewed_t = algorithm.t
+        reviewed_t = algorithm.t
+        for overshoot in _OVERSHOOTS:
+            for kind in algorithm.steps(partial(self._finished, algorithm, overshoot)):
+                due = kind == "penalty" or algorithm.t >= _REVIEW * reviewed_t
+                if due:
+                    reviewed_t = algorithm.t
                     self._review()
                 yield self._report(kind, algorithm)
-                if kind != "t" or algorithm.t != self._reviewed_t:
-                    continue
-                if region.at_cap(problem.variables(algorithm.outer.centroid)):
-                    region.raise_caps()
+                if due and self._widen(1 / algorithm.t):
                     return None
-                c = raised_penalty(algorithm.c, algorithm.t, algorithm.outer.centroid, first_slack)
-                if c is not None:
-                    algorithm.change_cost(c)
-                    yield self._report("penalty", algorithm)
-            self._offer_centred(problem, algorithm, first_slack)
+            self._offer_centred(problem, algorithm)
             if verdict := self._verdict("centre"):
                 return verdict
-            overshoot *= 4
+        raise PrecisionLost
 
     def _finished(self, algorithm: Algorithm, overshoot: float) -> bool:
         """Line 6. The paper's accuracy eps |c| R is the tolerance that the user asked for."""
         if self._infeasible or algorithm.t * self._tolerance() >= 8 * algorithm.m * overshoot:
             return True
-        return overshoot == 1 and not self._options.published and self._closes(self.standing.lower)
+        return overshoot == 1 and not self._options.published and self._settled
 
-    def _offer_centred(self, problem: Problem, algorithm: Algorithm, first_slack: int) -> None:
+    def _offer_centred(self, problem: Problem, algorithm: Algorithm) -> None:
         """Evaluate the point of line 7, unless a better one is already proven good enough."""
         self._review(evaluate=False)
         if self._infeasible:
             return
-        point = problem.variables(folded(problem, algorithm.centred(), first_slack))
-        if self._options.published or not self._closes(self.standing.lower):
+        point = problem.variables(folded(problem, algorithm.centred()))
+        if self._options.published or not self._settled:
             self._certificate.evaluate(point)
-        if not self._closes(self.standing.lower):
+        if not self._settled:
             self._last_resort()
 
     def _review(self, evaluate: bool = True) -> None:
         """Update the lower bound, and evaluate a point if it is sure to be much better."""
         certificate = self._certificate
         self._infeasible = certificate.raise_lower().infeasible and self.standing.point is None
-        if self._infeasible or not evaluate or self._closes(self.standing.lower):
+        if self._settled or not evaluate:
             return
         point, promised = certificate.hull_minimizer()
         gap = promised - self.standing.lower
         closing = gap <= self._settings.tolerance(promised) and not self._options.published
         if point is not None and (closing or gap <= certificate.gap / 10):
             certificate.evaluate(point)
+
+    def _widen(self, harmless: float) -> bool:
+        """Raise the caps on added variables while they cost the cut model more than `harmless`."""
+        region, certificate = self._region, self._certificate
+        if np.isfinite(region.proven.width).all():
+            return False
+        free = certificate.lower_bound(region.proven)
+        if free.minimizer is None or not math.isfinite(free.value):
+            return False
+        widened = False
+        while (region.searched.clip(free.minimizer) != free.minimizer).any():
+            capped = certificate.lower_bound(region.searched)
+            if not capped.infeasible and capped.value <= free.value + harmless:
+                break
+            region.raise_caps()
+            widened = True
+        return widened
 
     def _last_resort(self) -> None:
         """Try the minimizers of the hulls and of the cuts. The second needs no interior."""
@@ -170,35 +186,52 @@ class Reference:
         if point is not None and promised < self.standing.upper:
             certificate.evaluate(point)
         minimizer = certificate.raise_lower().minimizer
-        if minimizer is not None and not self._closes(self.standing.lower):
+        if minimizer is not None and not self._settled:
             certificate.evaluate(minimizer)
         self._review(evaluate=False)
 
     def _verdict(self, kind: str) -> Step | None:
         """The last step, if the answers so far settle the problem."""
-        region, certificate, point = self._region, self._certificate, self.standing.point
-        if not (self._infeasible or self._closes(self.standing.lower)):
-            return None
-        self._oracles.audit()
-        everywhere = certificate.lower_bound(region.everywhere)
-        if point is None:
-            if everywhere.infeasible:
+        region, certificate = self._region, self._certificate
+        if self._infeasible:
+            if certificate.lower_bound(region.everywhere).infeasible:
                 return Step(kind, INFEASIBLE)
             return Step(kind, INACCURATE, _OUT_OF_REACH)
-        if math.isinf(region.radius):
+        if not self._settled:
+            return None
+        self._oracles.audit()
+        if self._proven_everywhere():
             return Step(kind, OPTIMAL)
-        if self._closes(everywhere.value):
-            certificate.accept(everywhere, math.inf)
-            return Step(kind, OPTIMAL)
-        if region.at_radius(point):
+        # A gentle slope towards the radius leaves the point short of it, but not the cuts'.
+        minimizer = certificate.raise_lower().minimizer
+        sloping = minimizer is not None and region.at_radius(minimizer)
+        if minimizer is not None and sloping:
+            certificate.evaluate(minimizer)
+            if self._proven_everywhere():
+                return Step(kind, OPTIMAL)
+        if self.standing.point is not None and region.at_radius(self.standing.point):
             return Step(kind, INACCURATE, _PRESSED)
-        # A gentle slope towards the radius would leave the point short of it.
-        if self._closes(certificate.lower_bound(region.within(2 * region.radius)).value):
+        wider = certificate.lower_bound(region.within(2 * region.radius))
+        if self._closes(wider.value) and (kind == "stall" or not sloping):
             return Step(kind, OPTIMAL)
         return None
 
+    def _proven_everywhere(self) -> bool:
+        """Drop the radius from a closed bracket, if the cuts close it without."""
+        if math.isfinite(self.standing.radius):
+            everywhere = self._certificate.lower_bound(self._region.everywhere)
+            if self._closes(everywhere.value):
+                self._certificate.accept(everywhere, math.inf)
+        return math.isinf(self.standing.radius)
+
+    @property
+    def _settled(self) -> bool:
+        """Whether the bracket is closed, or the cuts leave no point, within the radius."""
+        return self._infeasible or self._closes(self.standing.lower)
+
     def _closes(self, lower: float) -> bool:
-        return self.standing.upper - lower <= self._settings.tolerance(self.standing.upper)
+        upper = self.standing.upper
+        return upper - lower <= self._settings.tolerance(upper)
 
     def _tolerance(self) -> float:
         """The gap that will do, wherever in the bracket the optimum is."""
