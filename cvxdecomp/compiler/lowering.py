@@ -129,6 +129,11 @@ class Lowering:
     def _conic(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, cvx.Power) and atom.p.value == 0:
             return np.ones(atom.shape)
+        if isinstance(atom, cp.perspective) and OracleAtom in atom.f.atoms():
+            raise ValueError(
+                f"cp.perspective needs a closed form, and {describe(atom.f)} holds an oracle. "
+                "Give the perspective itself as an oracle of two arguments."
+            )
         stand_ins = list(map(self._stand_in, args))
         exact = atom
         if isinstance(atom, cvx.Power) and atom.approx_error > 1e-14:

@@ -64,6 +64,7 @@ def test_bad_declarations(declare, error, message):
         (loss(cp.Variable(2, name="n", boolean=[(0,)])), [], ValueError, "'n' is integer"),
         (loss(x), [cp.FiniteSet(x, [0, 1])], ValueError, "integer constraint"),
         (loss(cp.Variable(name="z", complex=True)), [], ValueError, "'z' is complex"),
+        (cp.perspective(loss(x), cp.Variable(nonneg=True)), [], ValueError, "perspective.*loss"),
         (loss(1j * x), [], ValueError, "complex data"),
         (loss(x - cp.Parameter(name="p")), [], ParameterError, "'p' has no value"),
         (loss(cp.Variable(bounds=[cp.Parameter(name="p"), 1])), [], ParameterError, "'p' has no"),

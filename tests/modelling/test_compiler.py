@@ -189,3 +189,31 @@ def test_compiling_again_waits_for_a_parameter_to_change():
     assert problem._compile().program.blocks.weight.tolist() == [2]
     width.value = 4
     assert problem._compile().program.linear.max() == 8
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sparse_parameter_may_change():
+    x, pattern = cp.Variable(2), ([0, 1], [1, 0])
+    swap = cp.Parameter((2, 2), sparsity=pattern)
+    problem = DecompProblem(f(swap @ x))
+    for entries in [1.0, 2.0], [1.0, 2.0], [3.0, 0.0]:
+        swap.value_sparse = sp.coo_array((entries, pattern), shape=(2, 2))
+        found = problem._compile().program.blocks.matrix.toarray()
+        assert found.tolist() == [[0, entries[0]], [entries[1], 0]]
+
+
+def test_a_dense_least_squares_term_on_some_columns():
+    x, A = cp.Variable(40), np.random.default_rng(0).normal(size=(9, 5))
+    expected = np.zeros((40, 40))
+    expected[10:15, 10:15] = 2 * A.T @ A
+    found = program(f(x) + cp.sum_squares(A @ x[10:15])).quadratic
+    np.testing.assert_allclose(found.toarray(), expected)
+
+
+def test_the_standard_form_ties_copies_together():
+    x = cp.Variable(3)
+    form = DecompProblem(f(x[:2]) + 2 * f(x[1:])).standard_form()
+    assert [block.support.tolist() for block in form.blocks] == [[0, 1], [1, 2]]
+    assert form.A.shape == (1, 6) and sorted(form.A.data) == [-1, 1]
+    with pytest.raises(ValueError, match="infeasible"):
+        DecompProblem(f(x), [x >= 1, x <= 0]).standard_form()
