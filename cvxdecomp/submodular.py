@@ -147,17 +147,25 @@ def _search(
             point=best.members,
         )
     if closed(lower):
+        for group in groups:
+            group.cross_examine()
         return lower, OPTIMAL
     return lower, USER_LIMIT if problem.status == USER_LIMIT else INACCURATE
 
 
 def _relaxation(groups: list[Group], x: cp.Variable, latest: Floats) -> cp.Expression:
-    """The sum of the Lovász extensions. Those on one element or none are affine."""
+    """The sum of the Lovász extensions, in closed form if every value is known already."""
     cost, constant, terms = np.zeros(x.size), 0.0, []
+    # Beside larger terms, tabulated ones stay callbacks: their calls show where to round.
+    all_known = all(isinstance(group, TabulatedGroup) for group in groups)
     for group in groups:
-        if isinstance(group, TabulatedGroup) and group.size <= 1:
+        if isinstance(group, TabulatedGroup) and (all_known or group.size <= 1):
             constant += math.fsum(group.table[:, 0].tolist())
-            np.add.at(cost, group.supports, np.diff(group.table, axis=1))
+            pieces = group.pieces()
+            if len(pieces) == 1:
+                cost += pieces[0].sum(axis=0)
+            else:
+                terms.append(cp.sum(cp.maximum(*(piece @ x for piece in pieces))))
         else:
             atom = Oracle(Callback(group, f"set functions of size {group.size}", batched=True))
             terms.append(cp.sum(atom(x, support=group.supports)))

@@ -18,6 +18,7 @@ from cvxdecomp.errors import ConvexityError, OracleError
 
 REMEMBERED = 2**18  # Sets in each of two generations, at about 100 bytes a set.
 COMPARED_CHAINS, COMPARED_ENTRIES = 128, 2**16  # Caps on what a new chain is compared with.
+EXAMINED_CHAINS = 4
 KEY_BITS = 128
 DOUBLE_NOISE, SINGLE_NOISE = 1e-9, 1e-5  # Rounding, relative to the largest value in a comparison.
 
@@ -52,6 +53,15 @@ class SetFunction:
         if wanted is None:
             self._keep(signature, order, values)
         return values
+
+    def probe(self) -> Ints | None:
+        """An order unlike those seen, while they are fewer than `EXAMINED_CHAINS`."""
+        if self._compared is None or len(self._chains) >= EXAMINED_CHAINS:
+            return None
+        first = self._compared[0][0]
+        dealt = np.r_[first[1::2], first[::2]]
+        fresh = (o for o in (first[::-1], dealt, dealt[::-1]) if o.tobytes() not in self._chains)
+        return next(fresh, None)
 
     def table(self) -> list[float]:
         """The value of every set, at the number whose bits are its elements."""
@@ -171,7 +181,7 @@ class SetFunction:
             self.refute(order, orders[chain, : last + 1])
 
     def _keep(self, signature: bytes, order: Ints, values: Floats) -> None:
-        capacity = max(2, min(COMPARED_CHAINS, COMPARED_ENTRIES // self.size))
+        capacity = max(EXAMINED_CHAINS, min(COMPARED_CHAINS, COMPARED_ENTRIES // self.size))
         if len(self._chains) >= capacity:
             del self._chains[next(iter(self._chains))]
         self._chains[signature] = values

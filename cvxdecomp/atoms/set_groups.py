@@ -3,13 +3,20 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdecomp.arrays import Bools, Floats, Ints
-from cvxdecomp.atoms.set_function import DOUBLE_NOISE, SINGLE_NOISE, SetFunction, all_masks
+from cvxdecomp.atoms.set_function import (
+    DOUBLE_NOISE,
+    EXAMINED_CHAINS,
+    SINGLE_NOISE,
+    SetFunction,
+    all_masks,
+)
 
 # Up to this size all 2 ** k sets cost little more than a chain or two, and prove submodularity.
 TABULATED = 3
@@ -102,6 +109,16 @@ class Group:
     def single(self) -> bool:
         return any(sets.single for sets in self.functions)
 
+    def cross_examine(self) -> None:
+        """A quick solve may see too few sets to notice a function that is not submodular."""
+        for _ in range(EXAMINED_CHAINS - 1):
+            rows = {sets: row for row, sets in enumerate(self.functions)}
+            probes = {
+                row: probe for sets, row in rows.items() if (probe := sets.probe()) is not None
+            }
+            if probes:
+                self.chains(np.array(list(probes.values())), np.array(list(probes)))
+
     def orders(self, points: Floats, rows: Ints) -> Ints:
         """Ties go by the element's number, so that all terms agree with one global order."""
         return np.lexsort((self.supports[rows], -points), axis=1)
@@ -141,6 +158,20 @@ class TabulatedGroup(Group):
         keys = np.zeros((len(rows), self.size + 1), dtype=np.intp)
         np.cumsum(1 << orders, axis=1, out=keys[:, 1:])
         return self.table[rows[:, None], keys]
+
+    def cross_examine(self) -> None:
+        """Every set has been checked."""
+
+    def pieces(self) -> list[sp.csr_array]:
+        """The extensions are their values at zero plus the entrywise maximum of `piece @ x`."""
+        rows, pieces = np.arange(len(self.table)), []
+        starts = self.size * np.arange(len(rows) + 1)
+        for order in permutations(range(self.size)):
+            orders = np.tile(np.array(order, dtype=np.intp), (len(rows), 1))
+            gains = np.diff(self.chains(orders, rows), axis=1)
+            entries = gains.ravel(), self.supports[:, order].ravel(), starts
+            pieces.append(sp.csr_array(entries, shape=(len(rows), len(self._latest))))
+        return pieces
 
     def _check(self) -> None:
         table = self.table

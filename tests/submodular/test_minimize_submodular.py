@@ -41,10 +41,10 @@ def logged(terms):
     return [(support, wrap(n, function)) for n, (support, function) in enumerate(terms)], log
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.integers(1, 9))
-def test_random_sums_agree_with_brute_force(seed, size):
-    terms = random_terms(seed, size)
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([3, 6, 9]))
+def test_random_sums_agree_with_brute_force(seed, size, widest):
+    terms = random_terms(seed, size, widest)
     watched, log = logged(terms)
     result, best = minimize_submodular(watched, size), brute_force(terms, size)
     assert result.status == "optimal"
@@ -122,6 +122,13 @@ def test_a_supermodular_term_is_named(size):
     terms = [([0], lambda mask: 0.0), (range(size), lambda mask: (mask.sum() - size / 2) ** 2)]
     with pytest.raises(ConvexityError, match=r"term 1 is not submodular. Adding element \d to"):
         minimize_submodular(terms, size)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_table_is_caught_however_quick_the_solve(seed):
+    table = np.random.default_rng(seed).normal(size=(2,) * 5)
+    with pytest.raises(ConvexityError, match="not submodular"):
+        minimize_submodular([(range(5), lambda mask: table[tuple(mask.astype(int))])], 5)
 
 
 @pytest.mark.parametrize("size", [2, 5])
