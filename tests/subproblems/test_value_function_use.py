@@ -58,6 +58,8 @@ def test_other_bad_declarations():
         value_function(problem, stock, speed=3)
     with pytest.raises(ValueError, match="must be linear"):
         value_function(cp.Problem(cp.Minimize(stock @ z + cp.norm(z))), stock)
+    with pytest.raises(ValueError, match="cannot hold oracles"):
+        value_function(cp.Problem(cp.Minimize(value_function(problem, stock)(z + stock))), stock)
     with pytest.raises(ValueError, match="declared integer"):
         value_function(cp.Problem(cp.Minimize(count * z[0])), count)
 

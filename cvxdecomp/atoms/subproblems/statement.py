@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError
 
+from cvxdecomp.atoms.oracle import OracleAtom
+
 Leaves = dict[int, cp.Expression]  # Replacements, by the `id()` of the leaf that they replace.
 
 STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity")
@@ -63,6 +65,11 @@ class Statement:
                     f"{self.name}: the Parameter {label} is declared {attribute}, but the argument "
                     "of a value function is real and continuous. Remove that attribute."
                 )
+        if any(issubclass(kind, OracleAtom) for kind in problem.atoms()):
+            raise ValueError(
+                f"{self.name}: a subproblem cannot hold oracles. Move its variables, terms and "
+                "constraints to the outer model."
+            )
         if not problem.is_dcp():
             raise DCPError(
                 f"{self.name}: the subproblem does not follow the DCP rules. If {label} multiplies "
@@ -89,8 +96,9 @@ class Statement:
                     f"not. Move terms that hold only {label} to the outer model, where they are "
                     "exact and cost no call."
                 )
-            objection = "the objective is not affine in it, as it would be in a price, and " + (
-                objection or "the problem has integer variables"
+            objection = (
+                "by the DCP rules the objective is not affine in it, as in a price, and "
+                + (objection or "the problem has integer variables")
             )
         elif _holds(self.objective, self.parameter) and objection.startswith("the objective"):
             objection = f"it is in the constraints too, and {objection}"
