@@ -122,7 +122,9 @@ class _Solve:
         # A user's radius is around the user's start, which therefore has to stay.
         if incumbent is not None and len(incumbent) == len(settings.start) and not settings.radius:
             settings = replace(settings, start=incumbent)
-        self.solver = make_solver(self._program, door, settings)
+        self.solver = make_solver(
+            self._program, door, replace(settings, max_calls=controls.max_calls)
+        )
         if self._console:
             self._console.begin_rounds(len(door.ledger))
 

@@ -22,6 +22,7 @@ class Settings:
     seed: int = 0
     deadline: float = math.inf  # On the clock of `time.monotonic`.
     options: dict[str, Any] = field(default_factory=dict)  # Those of one method.
+    max_calls: int | None = None  # The door enforces it; a solver may plan for it.
 
     def tolerance(self, value: float) -> float:
         return max(self.eps_abs, self.eps_rel * abs(value) if math.isfinite(value) else 0.0)
@@ -43,7 +44,7 @@ class Standing:
     upper: float = math.inf
     radius: float = math.inf  # `lower` holds within this distance of the start.
     point: Floats | None = None  # Feasible, with an objective of at most `upper`.
-    values: Floats | None = None  # Each f_i at `point`, without the allowance for its error.
+    values: Floats | None = None  # Each f_i at `point`, within 1e-8 if an inner set gave it.
     duals: Duals | None = None
 
 

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from cvxdecomp.arrays import Floats
 from cvxdecomp.errors import LimitReached
-from cvxdecomp.program import Cones, Program
+from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
+from cvxdecomp.solvers.closed_form import clarabel_cones
 
 # Tried in turn. A solve that stops short under one often finishes under another.
 ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -52,7 +53,7 @@ def solve_conic(
         np.concatenate([model.gradient, np.ones(heights)]),
         sp.csc_array(sp.diags_array(scale) @ rows),
         scale * limits,
-        [clarabel.NonnegativeConeT(count), clarabel.ZeroConeT(len(pinned)), *_cones(program.cones)],
+        [clarabel.NonnegativeConeT(count), clarabel.ZeroConeT(len(pinned)), *clarabel_cones(program.cones)],
     )
     solution = _attempt(data, accuracy, deadline)
     if isinstance(solution, Failure):
@@ -94,15 +95,3 @@ def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
         elif residual <= 1e-7:
             usable.append((residual, solution))
     return min(usable, key=lambda pair: pair[0])[1] if usable else failure
-
-
-def _cones(cones: Cones) -> list[Any]:
-    return [
-        clarabel.ZeroConeT(cones.zero),
-        clarabel.NonnegativeConeT(cones.nonneg),
-        *(clarabel.SecondOrderConeT(size) for size in cones.second_order),
-        *(clarabel.PSDTriangleConeT(side) for side in cones.semidefinite),
-        *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
-        *(clarabel.PowerConeT(exponent) for exponent in cones.power),
-        *(clarabel.GenPowerConeT(list(exponents), 1) for exponents in cones.general_power),
-    ]

@@ -8,7 +8,7 @@ A polyhedral block so ends up with none, and a smooth one with a quasi-Newton mo
 import numpy as np
 
 from cvxdecomp.arrays import Bools, Floats, Ints
-from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Shelf
+from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Reading, Shelf
 from cvxdecomp.solvers.central.knobs import K
 
 WIDEST = 1200  # A wider block's matrix would cost more than it saves.
@@ -24,8 +24,10 @@ class Curvature:
         self.smooth = [np.zeros(len(group.blocks), dtype=bool) for group in groups]
         self.found = False
 
-    def update(self, extents: list[Floats], wanted: Bools) -> None:
-        """Refit the wanted blocks that have new answers. `extents` scales their coordinates."""
+    def update(self, extent: Floats, wanted: Bools) -> None:
+        """Refit the wanted blocks that have new answers. `extent` is a length for each column."""
+        lengths = abs(self.bundle.layout.matrix) @ extent
+        extents = self.bundle.layout.split(np.where(lengths > 0, lengths, 1.0))
         for shelf, matrix, smooth, extent in zip(
             self.bundle.shelves, self.matrices, self.smooth, extents, strict=False
         ):
@@ -45,18 +47,31 @@ class Curvature:
         self.clock = self.bundle.clock
         self.found = any(matrix.any() for matrix in self.matrices)
 
-    def pulls(self, probe: Probe) -> tuple[list[Floats], Floats]:
-        """The slope and the value that curvature adds to each block's highest cut."""
-        slopes, rises = [], []
-        for matrix, reading in zip(self.matrices, probe.readings, strict=True):
-            offsets = reading.offsets[np.arange(len(matrix)), reading.active]
-            slopes.append(np.einsum("nij,nj->ni", matrix, offsets))
-            rises.append(np.einsum("ni,ni->n", slopes[-1], offsets) / 2)
-        return slopes, self.bundle.gather(rises)
+    def carried(self, number: int, reading: Reading) -> tuple[Floats, Floats]:
+        """Each cut's change of slope, and its new height, when curvature carries it to the probe.
 
-    def guess(self, probe: Probe) -> Floats:
-        """An estimate of each block's value."""
-        return probe.model + self.pulls(probe)[1] if self.found else probe.model
+        No cut is carried all the way up to the function, so a fresh answer always outranks it.
+        """
+        turns = reading.offsets @ self.matrices[number]
+        rises = np.einsum("nkd,nkd->nk", turns, reading.offsets) / 2
+        level = np.where(reading.graph, reading.heights + rises, np.inf).min(axis=1)
+        level = np.where(self.smooth[number], np.maximum(level, reading.model), reading.model)
+        room = np.where(reading.graph, level[:, None] - reading.heights, 0.0)
+        shares = K.tr * np.minimum(room / np.maximum(rises, 1e-300), 1.0)
+        shares *= self.bundle.shelves[number].kind == GRAPH
+        if K.tro: shares *= self.smooth[number][:, None]
+        return shares[..., None] * turns, reading.heights + shares * rises
+
+    def guess(self, probe: Probe, everywhere: bool = False) -> Floats:
+        """An estimate of each block's value: its highest cut, bent if the block is smooth."""
+        if not self.found:
+            return probe.model
+        rises = []
+        for matrix, smooth, reading in zip(self.matrices, self.smooth, probe.readings, strict=True):
+            bent = reading.heights + np.einsum("nkd,nkd->nk", reading.offsets @ matrix, reading.offsets) / 2
+            bent = np.where(reading.graph, bent, np.inf).min(axis=1)
+            rises.append(np.where((smooth | everywhere) & np.isfinite(bent), np.maximum(bent, reading.model), reading.model))
+        return self.bundle.gather(rises)
 
 
 def _fit(
@@ -96,10 +111,12 @@ def _fit(
     telling = pairs & (rise > noise + 1e-12 * totals)
     allowed = np.where(telling, np.maximum(above + noise, 0) / np.where(telling, rise, 1.0), 1.0)
     agreement = allowed[:, -K.win:, -K.win:].min(axis=(1, 2))
+    tied = (usable & (np.minimum(above, above.transpose(0, 2, 1)) + noise < K.tie * bend)).any(axis=(1, 2))
     root *= np.sqrt(K.hs*np.minimum(1, K.boost * agreement))[:, None, None] / extent[..., None]
     latest = np.where(earlier, lopsided, 0.0)[:, -K.smn - 1:, -K.smn - 1:]
     latest = np.where(np.isfinite(latest), latest, 0.0)
     smooth = (latest.max(axis=(1, 2)) < K.smooth) & (agreement > K.sm_al) & paired.any(axis=(1, 2))
+    root[tied & ~smooth] = 0
     return root @ root.transpose(0, 2, 1), smooth
 
 
@@ -130,9 +147,11 @@ def _bfgs_root(steps: Floats, changes: Floats, projector: Floats) -> Floats:
     bends = np.einsum("nkd,nkd->nk", steps, changes)
     paired = bends > 0
     changes = changes / np.sqrt(np.where(paired, bends, np.inf))[..., None]
-    last = changes[np.arange(len(steps)), paired.shape[1] - 1 - paired[:, ::-1].argmax(axis=1)]
-    scale = np.linalg.norm(last, axis=1)[:, None]
-    base = scale[..., None] * (steps @ projector)
+    last = np.arange(len(steps)), paired.shape[1] - 1 - paired[:, ::-1].argmax(axis=1)
+    seen = steps @ projector
+    low = np.sqrt(np.maximum(bends[last], 0)) / np.maximum(np.linalg.norm(seen[last], axis=1), 1e-150)
+    scale = (np.linalg.norm(changes[last], axis=1) ** K.gam * low ** (1 - K.gam))[:, None]
+    base = scale[..., None] * seen
     left, right = np.zeros_like(steps), np.zeros_like(steps)  # J = scale projector + left' right
     for k in np.flatnonzero(paired.any(axis=0)):
         weights = np.einsum("nkd,nd->nk", left[:, :k], steps[:, k])

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.program import Program
+from cvxdecomp.solvers.central.cones import within
 from cvxdecomp.solvers.central.conic import solve_conic
 from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Failure, Model
@@ -83,19 +84,16 @@ def complete(
     if isinstance(found, Failure):
         return found
     completed = np.clip(x + found.step, lower, upper)
-    return completed if satisfies(program, completed, 10 * TOLERANCE) else Failure.INFEASIBLE
+    return completed if satisfies(program, completed) else Failure.INFEASIBLE
 
 
 def exceeds(values: Floats, caps: Floats) -> Bools:
     return values > caps + TOLERANCE * np.maximum(1, np.abs(caps))
 
 
-def satisfies(program: Program, x: Floats, tolerance: float) -> bool:
-    """Whether x satisfies the linear rows. The cones are left to the solver that produced it."""
-    zero, linear = program.cones.zero, program.cones.zero + program.cones.nonneg
-    if not linear:
+def satisfies(program: Program, x: Floats, tolerance: float = 1e-8) -> bool:
+    """Whether x satisfies the closed-form rows, relative to the size of their terms."""
+    if not program.rows.shape[0]:
         return True
-    excess = (program.rows @ x - program.limits)[:linear]
-    excess[:zero] = np.abs(excess[:zero])
-    sizes = (abs(program.rows) @ np.maximum(np.abs(x), 1))[:linear]
-    return bool((excess <= tolerance * sizes).all())
+    sizes = abs(program.rows) @ np.maximum(np.abs(x), 1) + np.abs(program.limits)
+    return within(program.cones, program.limits - program.rows @ x, tolerance * sizes)

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from cvxdecomp.answers import Answers
 from cvxdecomp.arrays import Bools, Floats, Ints
 from cvxdecomp.program import Blocks
 from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Reading, Shelf
@@ -18,6 +19,15 @@ class Ceiling:
 
     values: Floats
     errors: Floats
+
+    @property
+    def complete(self) -> bool:
+        return bool(np.isfinite(self.values).all())
+
+    def record(self, answers: Answers) -> None:
+        """Take in answers at the point."""
+        self.values[answers.blocks] = np.where(answers.outside, np.inf, answers.values)
+        self.errors[answers.blocks] = answers.errors
 
 
 def answered(bundle: Bundle, probe: Probe) -> Ceiling:
@@ -87,16 +97,17 @@ def _barycentric(corners: Floats) -> tuple[Floats, Bools]:
     return weights, inside & (weights >= 0).all(axis=1)
 
 
-def doubt(bundle: Bundle, probe: Probe, flat_slopes: list[Floats]) -> Floats:
+def doubt(bundle: Bundle, probe: Probe) -> Floats:
     """An estimate of how far each function can be above its cuts. It only steers the calls.
 
-    It is the distance to the nearest known point, priced at the steepest slopes seen so far, or at
-    `flat_slopes` for a block that has shown none.
+    It is the distance to the nearest known point, priced at the steepest slopes seen so far. A
+    coordinate that has shown no slope may hide any.
     """
     doubts = []
-    for shelf, reading, flat in zip(bundle.shelves, probe.readings, flat_slopes, strict=True):
+    for shelf, reading in zip(bundle.shelves, probe.readings, strict=True):
         steepest = np.abs(shelf.slopes).max(axis=1)
-        steepest = np.where(steepest > 0, steepest, np.maximum(flat, steepest.max(axis=1, keepdims=True) * 0.1))
+        largest = steepest.max(axis=1, keepdims=True)
+        steepest = np.where(steepest > 0, steepest, np.where(largest > 0, largest, 1e100))
         distances = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest)
         doubts.append(np.where(shelf.kind == GRAPH, distances, np.inf).min(axis=1))
     return bundle.gather(doubts)

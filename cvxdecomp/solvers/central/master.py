@@ -97,23 +97,17 @@ class Master:
         return self.layout.rows(slopes, live), flatten(slack), starts_of(sizes[sizes > 0])
 
     def curved(self, outer: Outer, probe: Probe, curvature: Curvature, prices: Floats) -> Outer:
-        """Add each block's curvature, centred where its highest cut touches it.
-
-        A smooth block keeps that cut alone: on top of its curvature the others would overshoot.
-        """
-        model, metrics, pulls, live = outer.model, [], [], []
-        for number, pull in enumerate(curvature.pulls(probe)[0]):
-            price = prices[self.layout.groups[number].blocks, None]
-            metrics.append(price[..., None] * curvature.matrices[number])
-            pulls.append(price * pull)
-            chosen = model.live[number]
-            highest = np.arange(chosen.shape[1]) == probe.readings[number].active[:, None]
-            live.append(chosen & (highest | ~curvature.smooth[number][:, None]))
-        gradient = model.gradient + self.layout.pull_back(pulls)
-        model = replace(model, gradient=gradient, metrics=metrics)
-        if any(smooth.any() for smooth in curvature.smooth):
-            cuts, slack, starts = self._cuts(probe, model.slopes, live)
-            model = replace(model, live=live, cuts=cuts, cut_slack=slack, cut_starts=starts)
+        """Add each block's curvature around the centre, and bend its cuts to match."""
+        model, weight = outer.model, self.program.blocks.weight
+        metrics, slopes, readings = [], [], []
+        for number, group in enumerate(self.layout.groups):
+            metrics.append(prices[group.blocks, None, None] * curvature.matrices[number])
+            turns, heights = curvature.carried(number, probe.readings[number])
+            slopes.append(model.slopes[number] + weight[group.blocks, None, None] * turns)
+            top = np.where(probe.readings[number].graph, heights, -np.inf).max(axis=1)
+            readings.append(replace(probe.readings[number], heights=heights, model=top))
+        cuts, slack, _ = self._cuts(replace(probe, readings=readings), slopes, model.live)
+        model = replace(model, metrics=metrics, slopes=slopes, cuts=cuts, cut_slack=slack)
         return replace(outer, model=model)
 
     def solve(

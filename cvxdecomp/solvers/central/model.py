@@ -38,6 +38,10 @@ class Model:
     proximal: Floats
     metrics: list[Floats] | None = None
 
+    def steepness(self) -> Floats:
+        """A typical size for the objective's slope in each column."""
+        return np.abs(self.gradient) + abs(self.cuts).T @ self.per_cut(1 / np.diff(self.cut_starts))
+
     def per_cut(self, per_block: Floats) -> Floats:
         return np.repeat(per_block, np.diff(self.cut_starts))
 

@@ -105,6 +105,7 @@ class _Path:
         slack[self.cuts] += self.heights[self.owner]
         count = max(len(slack), 1)
         mu = max(K.mu0*self.accuracy.expected, K.mu1*abs(float(duals @ np.abs(slack))), self.accuracy.absolute) / count
+        mu = max(mu, K.mu2 * float(np.max(duals * np.abs(slack), initial=0.0)))
 
         shares = (start.cuts + 1e-3) / segment_sums(start.cuts + 1e-3, model.cut_starts)[self.owner]
         self.force = _column_forces(model, shares, newton, mu / self.extent)
@@ -156,6 +157,7 @@ class _Path:
             self.slack += primal * direction.slack
             self.duals += dual * direction.duals
             self.equality_duals += dual * direction.equalities
+            if K.v == 2: print(steps, f"gap {gap:.1e} goal {goal:.1e} obj {objective:.4e} p {primal:.2f} d {dual:.2f} left {primal_left:.0e} {dual_left:.0e} res {np.abs(self.dual_residual).max():.0e} cen {products.min()*count/gap:.0e}")
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
         return None
 

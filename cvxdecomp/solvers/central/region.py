@@ -39,6 +39,10 @@ class Region:
         """How far out x is: 1 on the boundary."""
         return float(np.abs(x - self.origin)[self.columns].max(initial=0.0) / self.radius)
 
+    def is_crowded_by(self, x: Floats) -> bool:
+        """Whether x is so far out that the region should grow."""
+        return not self.limit and self.reach(x) > 0.4
+
     def grow(self, factor: float) -> bool:
         if self.limit or not self.columns.any() or self.radius >= LAST_RADIUS:
             return False
@@ -47,7 +51,7 @@ class Region:
 
     def follow(self, x: Floats) -> bool:
         """Grow, faster after a long chase, if x is not well inside."""
-        reach = self.reach(x)
-        grown = reach > 0.4 and self.grow(max(reach, 1.0) * (10 if self.streak < 6 else 100))
+        factor = max(self.reach(x), 1.0) * (10 if self.streak < 6 else 100)
+        grown = self.is_crowded_by(x) and self.grow(factor)
         self.streak = self.streak + 1 if grown else 0
         return grown

@@ -48,6 +48,8 @@ class DenseSystem:
     ) -> None:
         self.layout, self.quadratic = layout, quadratic.toarray()
         self.rows, self.equalities = rows.toarray(), equalities.toarray()
+        maps = layout.matrix.toarray()
+        self.maps = [maps[group.span].reshape(*group.real.shape, -1) for group in layout.groups]
 
     def load(self, model: Model) -> None:
         self.cuts, self.starts = model.cuts.toarray(), model.cut_starts
@@ -58,7 +60,8 @@ class DenseSystem:
         )
         self.curvature = self.quadratic + np.diag(model.proximal)
         if model.metrics is not None:
-            self.curvature += self.layout.quadratic(model.metrics).toarray()
+            bent = [(h @ m).reshape(-1, m.shape[2]) for h, m in zip(model.metrics, self.maps)]
+            self.curvature += self.layout.matrix.T @ np.concatenate(bent)
 
     def curve(self, step: Floats) -> Floats:
         return self.curvature @ step

@@ -1,0 +1,78 @@
+"""The minimum of the cut model, which gives the lower bound and the gap."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxdecomp.solvers.central.bundle import Probe
+from cvxdecomp.solvers.central.certificate import Certificate, certify
+from cvxdecomp.solvers.central.knobs import K
+from cvxdecomp.solvers.central.master import Outer, Solved
+from cvxdecomp.solvers.central.model import Accuracy, Failure
+from cvxdecomp.solvers.central.search import Search
+
+
+@dataclass(frozen=True)
+class Minimum:
+    outer: Outer
+    solved: Solved
+    certificate: Certificate
+    exact: bool  # Solved to well within the tolerance, and not just to a part of the gap.
+    tolerance: float
+    gap: float  # From the model at the centre to the best bound in the region.
+    shrinkage: float  # The gap over the one before.
+
+
+class Bound:
+    """Keeps the best bounds so far, so that dropping cuts never lowers them."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self.everywhere = self._regional = -math.inf
+        self._radius = search.region.radius
+        self.last: Minimum | None = None
+
+    @property
+    def regional(self) -> float:
+        """The best bound within the present region."""
+        current = self._radius == self.search.region.radius
+        return max(self.everywhere, self._regional if current else -math.inf)
+
+    def update(self, probe: Probe, feasible: bool, exact: bool) -> Minimum | Failure:
+        search, region, last = self.search, self.search.region, self.last
+        outer = search.master.outer(probe, *region.bounds())
+        model, extent = outer.model, region.extent(probe.x)
+        tolerance = search.tolerance(model.value)
+        expected = last.gap if last else 0.1 * float(model.steepness() @ extent)
+        tight = Accuracy(1e-9, K.tiny * tolerance, expected)
+        accuracy = tight if exact else Accuracy(K.lp, K.lp * tolerance, expected)
+        solved = search.master.solve(outer, last.solved if last else None, accuracy, extent)
+        if isinstance(solved, Failure):
+            return solved
+
+        certificate = certify(search.program, region, model, solved.iterate)
+        gap = abs(model.value - certificate.regional)
+        # A weighted block with no cut yet could be anything.
+        if np.isfinite(probe.model[search.blocks.weight > 0]).all():
+            self._regional, self._radius = max(self.regional, certificate.regional), region.radius
+            self.everywhere = max(self.everywhere, certificate.everywhere)
+            closing = model.value - self.regional <= tolerance
+            if self.everywhere < self.regional - 0.01 * min(tolerance, gap) or (closing and model.value - self.everywhere > tolerance):
+                if closing or region.reach(solved.x) < 0.9:
+                    self._leave_region(outer, solved, tight if closing else accuracy)
+            if feasible:
+                gap = model.value - self.regional
+        gap = max(gap, K.tiny * tolerance)
+        shrinkage = gap / last.gap if last else 0.0
+        self.last = Minimum(outer, solved, certificate, exact, tolerance, gap, shrinkage)
+        return self.last
+
+    def _leave_region(self, outer: Outer, solved: Solved, accuracy: Accuracy) -> None:
+        """If the cuts enclose the minimum, the model without the region proves a bound for all x."""
+        search, program, x = self.search, self.search.program, outer.model.centre
+        model = replace(outer.model, lower=program.lower - x, upper=program.upper - x)
+        found = search.master.solve(replace(outer, model=model), solved, accuracy, search.region.extent(x))
+        if not isinstance(found, Failure):
+            certificate = certify(program, search.region, model, found.iterate)
+            self.everywhere = max(self.everywhere, certificate.everywhere)

@@ -1,0 +1,129 @@
+"""Decides whether the solve is over, and with what status."""
+
+import math
+
+import numpy as np
+
+from cvxdecomp.solution import INACCURATE, OPTIMAL, UNBOUNDED
+from cvxdecomp.solvers.central.bound import Bound, Minimum
+from cvxdecomp.solvers.central.centre import Centre
+from cvxdecomp.solvers.central.layout import flatten
+from cvxdecomp.solvers.central.region import LAST_RADIUS
+from cvxdecomp.solvers.central.search import Over, Search
+
+NOISY = "The callbacks' tolerance or rounding leaves no room for this gap. Loosen `eps_abs` or `eps_rel`."
+STALLED = "The gap has stopped shrinking. Rescale the problem, or loosen `eps_abs` or `eps_rel`."
+CROSSED = "The bounds crossed: the answers are less exact than declared. Set `tolerance=` on the oracle."
+PRESSED = "The answer is pressed against `radius`. Raise it, or leave it out."
+
+IDLE_ROUNDS = 8
+WIDER_LOOKS = 3  # Times that the region grows a hundredfold to test a slope with no curvature.
+
+
+class Verdict:
+    def __init__(self, search: Search, centre: Centre, bound: Bound) -> None:
+        self.search, self.centre, self.bound = search, centre, bound
+        self.idle = 0  # Rounds in a row with neither news nor progress.
+        self.slow = 0  # Rounds since the gap last fell by a tenth.
+        self.best_gap = math.inf
+        self.wider_looks = 0
+        self.closed_within: tuple[float, float] | None = None  # A regional bound and its radius.
+        self.crossed = False
+
+    @property
+    def cautious(self) -> bool:
+        return self.idle >= 2 or self.slow % 20 == 19
+
+    def lower(self, over: bool) -> tuple[float, float]:
+        """The bound to report, and the radius in which it holds.
+
+        The region is the solver's own guess, so its bound counts only for an answer well inside.
+        """
+        search, everywhere = self.search, self.bound.everywhere
+        if self.crossed:
+            return -math.inf, math.inf
+        if not self._closes(everywhere):
+            if over and self.closed_within and self._closes(self.closed_within[0]):
+                return self.closed_within
+            if search.region.limit and self.bound.regional > everywhere:
+                return self.bound.regional, search.region.radius
+        return everywhere, math.inf
+
+    def goal(self, minimum: Minimum) -> float:
+        """The model's gap at which the centre is worth verifying."""
+        noise = 2 * minimum.solved.prices * self.search.bundle.errors
+        in_walls = float(noise[self.search.capped].sum())
+        total = float(noise.sum())
+        return max(0.9 * (minimum.tolerance - total), 0.1 * total) + in_walls
+
+    def record(self, minimum: Minimum, news: bool) -> None:
+        progress = minimum.gap < 0.9 * self.best_gap or self.search.region.streak > 0
+        self.slow = 0 if progress else self.slow + 1
+        self.best_gap = minimum.gap if progress or not self.centre.feasible else self.best_gap
+        self.idle = 0 if news or progress or minimum.shrinkage < 0.99 else self.idle + 1
+
+    def judge(self, minimum: Minimum) -> None:
+        """Raise `Over` if the solve should end."""
+        search, centre, region = self.search, self.centre, self.search.region
+        upper = centre.incumbent.upper
+        if self.bound.regional - upper > max(search.tolerance(upper), 1e-9 * abs(upper)):
+            self.crossed = True
+            search.oracles.audit()
+            raise Over(INACCURATE, CROSSED)
+        if self._closes(self.bound.everywhere):
+            raise Over(OPTIMAL)
+        if region.radius >= LAST_RADIUS and self._incumbent_reach() > 0.4:
+            raise Over(UNBOUNDED)
+        if self._closes(self.bound.regional):
+            self._judge_regional(minimum)
+        elif centre.verified and centre.feasible and minimum.gap <= self.goal(minimum):
+            # What the cuts cannot account for, even at an answered point.
+            irreducible = upper - self.bound.regional - minimum.gap
+            irreducible += 2 * float((minimum.solved.prices * search.bundle.errors)[search.capped].sum())
+            if irreducible > 0.9 * minimum.tolerance:
+                raise self.stalled(NOISY)
+
+    def out_of_patience(self) -> bool:
+        return self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * self.search.blocks.sizes.max(initial=0)
+
+    def stalled(self, reason: str = STALLED) -> Over:
+        if self.closed_within and self._closes(self.closed_within[0]):
+            return Over(OPTIMAL)
+        region = self.search.region
+        # The masters run out of digits before the region reaches its last radius.
+        if region.streak > 5 and region.radius * self._incumbent_reach() > 1e12:
+            return Over(UNBOUNDED)
+        return Over(INACCURATE, reason)
+
+    def _closes(self, lower: float) -> bool:
+        upper = self.centre.incumbent.upper
+        return abs(upper - lower) <= self.search.settings.tolerance(upper) or upper <= lower < upper + 1e-9 * abs(upper)
+
+    def _incumbent_reach(self) -> float:
+        point = self.centre.incumbent.point
+        return 0.0 if point is None else self.search.region.reach(point)
+
+    def _judge_regional(self, minimum: Minimum) -> None:
+        """The gap is closed in the region, but the model still slopes out of it."""
+        search, region = self.search, self.search.region
+        closed = self.bound.regional, region.radius
+        if region.limit:
+            if self._incumbent_reach() > 0.9:
+                raise Over(INACCURATE, PRESSED)
+            self.closed_within = closed
+            raise Over(OPTIMAL)
+
+        slopes = np.abs(minimum.certificate.slopes)
+        bend = search.program.quadratic.diagonal()
+        if search.curvature.found:
+            parts = zip(search.layout.groups, search.curvature.matrices, strict=True)
+            diagonals = [minimum.solved.prices[g.blocks, None] * np.einsum("nii->ni", m) for g, m in parts]
+            bend = bend + (search.layout.matrix**2).T @ flatten(diagonals)
+        turns_nearby = (slopes <= 1e-3 * region.radius * bend).all()
+        faint = (slopes <= 1e-3 * minimum.outer.model.steepness()).all()
+        self.closed_within = closed if turns_nearby or faint else None
+        self.wider_looks += 1
+        if turns_nearby or (faint and self.wider_looks > WIDER_LOOKS) or not region.grow(100):
+            self.closed_within = closed
+            raise Over(OPTIMAL)
+        self.idle = 0
