@@ -47,7 +47,7 @@ def median_cost(n: int, eps: float, seeds: int, **options: Any) -> Cost:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 6, 12, 20])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 6, 12, 20, 32])
     parser.add_argument("--eps", type=float, nargs="+", default=[1e-3, 1e-6])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--published", action="store_true", help="use the paper's constants")

@@ -153,7 +153,8 @@ def _polar_simplices(facets: Ints) -> Ints:
     count, dim = facets.shape
     bits = 1 << np.arange(dim)
     subsets = (np.arange(1 << dim)[:, None] & bits) > 0
-    # A face is named by its sorted corners, read as the digits of one number.
+    # A face is named by its sorted corners, read as the digits of one number. That fits in 64
+    # bits up to 560 corners in dimension 7, which is far more than could be triangulated.
     digits = np.sort(np.unique(facets, return_inverse=True)[1].reshape(count, dim), axis=1) + 1
     places = subsets * (int(digits.max()) + 1) ** np.maximum(np.cumsum(subsets, axis=1) - 1, 0)
     _, first, face = np.unique((digits @ places.T).ravel(), return_index=True, return_inverse=True)

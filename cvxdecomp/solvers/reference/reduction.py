@@ -121,7 +121,7 @@ def _first_sets(
     body: Body, rng: np.random.Generator, use_lipschitz: bool
 ) -> Generator[Step, None, _Sets]:
     """Surround a point of the domain with members: the start if that works, or Algorithm 2's."""
-    replies = body.remembered()
+    replies = _thinned(body.remembered(), body.dim)
     centre, box = body.start, body.box
     if not (len(centre) and _surrounded(centre, replies)):
         replies += _around_start(body, use_lipschitz and all(map(_is_member, replies)))
@@ -146,11 +146,19 @@ def _first_sets(
     )
     highest = members[:, -1].max()
     rise = max(highest - floor, 1e-6 * abs(highest)) or 1.0
-    lid = np.column_stack([members[:, :-1], np.full(len(members), highest + 2 * rise)])
+    under = np.vstack([centre, members[-2 * body.dim :, :-1]])
+    lid = np.column_stack([under, np.full(len(under), highest + 2 * rise)])
     x = np.append(centre, highest + rise)
     return _Sets(
         Hull(np.vstack([members, lid]), x), normals, offsets, x, np.append(box.width, rise)
     )
+
+
+def _thinned(replies: list[Reply], dim: int) -> list[Reply]:
+    """Keep every cut, but only as many of the latest members as a hull of this dimension bears."""
+    members = [k for k, reply in enumerate(replies) if reply.member is not None]
+    old = set(members[: -(400 if dim <= 4 else 40)])
+    return [Reply(None, reply.cut) if k in old else reply for k, reply in enumerate(replies)]
 
 
 def _around_start(body: Body, use_lipschitz: bool) -> list[Reply]:

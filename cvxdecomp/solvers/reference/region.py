@@ -1,13 +1,17 @@
 """The bounded region that Theorem 4.11 restricts the search to."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from cvxdecomp.answers import Answers
 from cvxdecomp.arrays import Floats
 from cvxdecomp.program import Program
 from cvxdecomp.solution import Settings
 from cvxdecomp.solvers.reference.conic import Box, minimize
+from cvxdecomp.solvers.reference.cut_model import CutModel
+from cvxdecomp.standard_form import StandardForm
 
 _PRESSED = 0.005  # A point within this share of the box's width is against a face.
 
@@ -20,7 +24,7 @@ class Region:
     that grow when they bind, so no bound relies on them.
     """
 
-    def __init__(self, program: Program, settings: Settings) -> None:
+    def __init__(self, program: Program, form: StandardForm, settings: Settings) -> None:
         self._declared = program.declared
         self.everywhere = Box(program.lower.copy(), program.upper.copy())
         self.start = self.everywhere.clip(np.nan_to_num(settings.start))
@@ -28,7 +32,8 @@ class Region:
         nearest = minimize(
             program, self.everywhere, -self.start, self.start, quadratic=np.eye(program.dim)
         )
-        self.empty = nearest.infeasible or bool((program.lower > program.upper).any())
+        rows_only = CutModel(replace(program, linear=np.zeros(program.dim)), form, self.start)
+        self.empty = rows_only.bound(Answers.join([]), self.everywhere, self.start).infeasible
         if settings.radius is None and not self.empty:
             self._add_implied_bounds(program)
         self.proven = self.within(self.radius)

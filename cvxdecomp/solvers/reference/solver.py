@@ -19,7 +19,7 @@ from cvxdecomp.solvers.reference.reduction import Problem, reduce
 from cvxdecomp.solvers.reference.region import Region
 from cvxdecomp.standard_form import StandardForm, standard_form
 
-LARGEST_BLOCK = 6  # The polar's triangulation grows about tenfold with each dimension.
+LARGEST_BLOCK = 7  # The polar's triangulation grows about tenfold with each dimension.
 MOST_COORDINATES = 100
 _REVIEW = 1.3  # The bracket is brought up to date each time that t has grown by this factor.
 _MOST_RESTARTS = 8
@@ -45,7 +45,7 @@ class Reference:
         self._program, self._oracles, self._settings = program, oracles, settings
         self._form = standard_form(program)
         _refuse_if_large(self._form)
-        self._region = Region(program, settings)
+        self._region = Region(program, self._form, settings)
         self._certificate = Certificate(program, self._form, oracles, self._region)
         self._rng = np.random.default_rng(settings.seed)
         self._steps = self._run()
