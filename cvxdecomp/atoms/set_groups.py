@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import combinations, permutations
 from typing import Any
 
@@ -79,24 +80,21 @@ def _evaluate(jobs: list[tuple[Callable[..., Any], int, Ints]]) -> tuple[list[An
     return replies, None
 
 
+@dataclass(eq=False)
 class Group:
     """Terms of one size, a row each. It is the batched callback of their Lovász extensions."""
 
-    def __init__(
-        self,
-        supports: Ints,
-        functions: Sequence[SetFunction],
-        latest: Floats,
-        prefetcher: Prefetcher | None,
-    ) -> None:
-        self.supports = supports
-        self.functions = functions
-        self.size = supports.shape[1]
-        self._latest = latest  # Shared by all groups: where each element was last asked about.
-        self._prefetcher = prefetcher
+    supports: Ints
+    functions: Sequence[SetFunction]
+    latest: Floats  # Shared by all groups: where each element was last asked about.
+    prefetcher: Prefetcher | None
+
+    @property
+    def size(self) -> int:
+        return self.supports.shape[1]
 
     def __call__(self, points: Floats, rows: Ints) -> tuple[Any, Any]:
-        self._latest[self.supports[rows]] = points
+        self.latest[self.supports[rows]] = points
         orders = self.orders(points, rows)
         values = self.chains(orders, rows)
         slopes = np.empty(points.shape)
@@ -127,22 +125,17 @@ class Group:
         """`SetFunction.chain` for each of these rows."""
         wishes = [None] * len(rows) if wanted is None else wanted
         jobs = list(zip([self.functions[row] for row in rows], orders, wishes, strict=True))
-        if self._prefetcher is not None and (wanted is None or wanted.any()):
-            self._prefetcher.fetch((sets, sets.unknown(order, wish)) for sets, order, wish in jobs)
+        if self.prefetcher is not None and (wanted is None or wanted.any()):
+            self.prefetcher.fetch((sets, sets.unknown(order, wish)) for sets, order, wish in jobs)
         return np.array([sets.chain(order, wish) for sets, order, wish in jobs])
 
 
+@dataclass(eq=False)
 class TabulatedGroup(Group):
     """Small terms, whose every set is evaluated and checked at the start."""
 
-    def __init__(
-        self,
-        supports: Ints,
-        functions: Sequence[SetFunction],
-        latest: Floats,
-        prefetcher: Prefetcher | None,
-    ) -> None:
-        super().__init__(supports, functions, latest, prefetcher)
+    def __post_init__(self) -> None:
+        functions, prefetcher = self.functions, self.prefetcher
         if prefetcher is not None:
             everything = dict(enumerate(map(np.flatnonzero, all_masks(self.size))))
             prefetcher.fetch((sets, everything) for sets in functions)
@@ -170,7 +163,7 @@ class TabulatedGroup(Group):
             orders = np.tile(np.array(order, dtype=np.intp), (len(rows), 1))
             gains = np.diff(self.chains(orders, rows), axis=1)
             entries = gains.ravel(), self.supports[:, order].ravel(), starts
-            pieces.append(sp.csr_array(entries, shape=(len(rows), len(self._latest))))
+            pieces.append(sp.csr_array(entries, shape=(len(rows), len(self.latest))))
         return pieces
 
     def _check(self) -> None:

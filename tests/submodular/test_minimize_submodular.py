@@ -110,8 +110,11 @@ def test_workers_and_threads_give_the_serial_result():
 
 
 def test_a_checkpoint_saves_evaluations(tmp_path):
-    terms = random_terms(5, 14, widest=12)
-    first, second = (minimize_submodular(terms, 14, checkpoint=tmp_path / "run") for _ in range(2))
+    rng = np.random.default_rng(0)
+    weights = np.triu(rng.uniform(size=(30, 30)) * (rng.uniform(size=(30, 30)) < 0.15), 1)
+    costs = rng.normal(size=30)
+    terms = [(range(30), lambda mask: mask @ (weights + weights.T) @ ~mask + costs @ mask)]
+    first, second = (minimize_submodular(terms, 30, checkpoint=tmp_path / "run") for _ in range(2))
     assert second.status == "optimal"
     assert second.value == pytest.approx(first.value, rel=2e-6)
     assert second.evaluations < first.evaluations

@@ -65,7 +65,8 @@ class Statement:
                     f"{self.name}: the Parameter {label} is declared {attribute}, but the argument "
                     "of a value function is real and continuous. Remove that attribute."
                 )
-        if any(issubclass(kind, OracleAtom) for kind in problem.atoms()):
+        kinds: list[Any] = problem.atoms()
+        if any(issubclass(kind, OracleAtom) for kind in kinds):
             raise ValueError(
                 f"{self.name}: a subproblem cannot hold oracles. Move its variables, terms and "
                 "constraints to the outer model."
