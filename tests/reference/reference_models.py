@@ -16,11 +16,9 @@ def distance_l1(centre, **declared):
 
 def ball(centre, radius):
     def separate(v):
-        distance = np.linalg.norm(v - centre)
-        if distance <= radius:
-            return None
-        normal = (v - centre) / distance
-        return Outside(normal, normal @ centre + radius)
+        away = v - centre
+        reach = radius * np.linalg.norm(away)
+        return Outside(away, np.sum(away * centre) + reach) if away @ away > reach else None
 
     return convex_set(separate)
 

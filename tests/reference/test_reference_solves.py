@@ -130,6 +130,17 @@ def test_the_penalty_rises_when_the_multipliers_are_large():
     assert "penalty" in kinds(problem)
 
 
+def test_a_thin_lens_yields_a_member_of_both_sets():
+    rng, x = np.random.default_rng(56), cp.Variable(3)
+    balls = list(zip(rng.normal(size=(2, 3)), rng.uniform(0.3, 1.5, 2), strict=True))
+    aim = rng.normal(size=3)
+    closed_form = [cp.norm(x - centre) <= radius for centre, radius in balls]
+    optimum = cp.Problem(cp.Minimize(cp.norm1(x - aim)), closed_form).solve("CLARABEL")
+    x.value = None
+    problem = solved(distance_l1(aim)(x), [ball(*b).contains(x) for b in balls], radius=8, seed=56)
+    assert_solved(problem, optimum, slack=1e-7)
+
+
 def test_a_function_with_a_domain():
     def barrier(v):
         if v[0] + v[1] <= 1:

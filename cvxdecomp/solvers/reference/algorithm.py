@@ -73,6 +73,12 @@ class Algorithm:
         inner = sum(barrier.value for barrier in self._barriers)
         return float(self.t * self.c @ self.x + self.outer.log_integral() + inner)
 
+    def stiffen(self, factor: float) -> None:
+        """Multiply every penalty of Section 5.2."""
+        own = self.m - self._slacks
+        self.c = np.concatenate([self.c[:own], factor * self.c[own:]])
+        self.outer.tilt(self.t * self.c, self.x)
+
     def _raise_penalty(self, target: Floats) -> bool:
         c = raised_penalty(self.c, self.t, target, self.m - self._slacks)
         if c is not None:

@@ -131,6 +131,10 @@ class Reference:
             self._offer_centred(problem, algorithm)
             if verdict := self._verdict("centre"):
                 return verdict
+            if problem.slacks and not self._settled:
+                # Theorem 5.6 needs slacks that are small beside x's depth in the inner sets.
+                algorithm.stiffen(16)
+                yield self._report("penalty", algorithm)
         raise PrecisionLost
 
     def _finished(self, algorithm: Algorithm, overshoot: float) -> bool:
