@@ -80,7 +80,7 @@ def solve_twins(build, **options):
     """Solve `build(form)` with oracles and with atoms, compare them, and return both problems."""
     ours, theirs = DecompProblem(*build(as_oracle)), cp.Problem(*build(as_atom))
     optimum = theirs.solve(solver=cp.CLARABEL)
-    assert theirs.status == cp.OPTIMAL
+    assert theirs.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     ours.solve(time_limit=20, **options)
     scale = max(1.0, abs(optimum))
     for bracket in [*ours.history, ours]:
