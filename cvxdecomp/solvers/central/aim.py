@@ -27,10 +27,9 @@ class Aim:
         self.rng = np.random.default_rng(search.settings.seed)
         self.first = cold  # The next target is the first, with one answer a block to go on.
         self.stiffness = np.zeros(search.program.dim)  # The proximal weights.
-        self.local = np.zeros(len(search.blocks))
         self.misses = 0  # Targets in a row that did not become the centre.
         self.violations = np.zeros(len(search.blocks))  # Of each block's constraint, lately.
-        self.depth = 3.0  # The most that walls are moved in, as a multiple of the violations.
+        self.depth = K.depth  # The most that walls are moved in, as a multiple of the violations.
         self.solved: Solved | None = None
         self.target: Target | None = None
 
@@ -48,10 +47,10 @@ class Aim:
         else:
             self.solved = self._with_margins(centre, minimum, *self._problem(centre, minimum, cautious))
         there = search.bundle.probe(self.solved.x)
-        here = search.estimate(centre.probe)
+        here = search.estimate(centre.probe) + centre.penalty(centre.place)
         promise = max(abs(here - search.estimate(there)), here - search.objective(there.x, there.model))
         promise = max(min(promise, minimum.gap), 1e-12 * minimum.tolerance)
-        x = self._snap(there.x, centre.x, minimum, 0.0 if cautious else promise)
+        x = self._snap(search.raise_plain_caps(there.x), centre.x, minimum, 0.0 if cautious else promise)
         prices = np.maximum(lowest.prices, self.solved.prices)
         self.target = Target(x, promise, minimum.gap, prices, lowest.x, cautious, self.first or cautious)
         self.first = False
@@ -61,7 +60,7 @@ class Aim:
         """Set the proximal weights that would have predicted this sweep's surprise."""
         assert self.target is not None
         search = self.search
-        self.note_violations(sweep.probe, sweep.called)
+        self.note_violations(sweep.probe)
         self.misses = 0 if moved else self.misses + 1
         extent = search.region.extent(centre)
         metric = search.layout.feeds / extent**2
@@ -70,22 +69,11 @@ class Aim:
         self.stiffness = 0 * metric
         if squares.any() and surprise > 1e-6 * self.target.promise:
             self.stiffness = 2 * K.tau * surprise / squares.sum() * metric
-            if K.local:
-                reads = search.layout.reads
-                errors = np.maximum(sweep.surprises, 0)
-                local = errors / np.maximum(reads @ squares, 1e-300)
-                self.local = np.where(sweep.called, local, self.local * K.fade)
-                spread = reads.T @ self.local
-                if spread @ squares > 0:
-                    self.stiffness *= (1 - K.local) + K.local * spread * squares.sum() / (spread @ squares)
 
-    def note_violations(self, probe: Probe, called: Bools) -> None:
-        search, capped = self.search, self.search.capped
-        excess = probe.excluded.copy()
-        over = probe.model + 2 * search.bundle.errors - probe.x[search.blocks.epigraph]
-        excess[capped] = np.maximum(excess, over)[capped]
-        latest = np.where(excess > 0, excess, K.decay * self.violations)
-        self.violations = np.where(called, latest, self.violations)
+    def note_violations(self, probe: Probe) -> None:
+        latest = self.search.violations(probe)
+        fading = K.fade if latest.any() else K.decay
+        self.violations = np.where(latest > 0, latest, fading * self.violations)
 
     def _problem(self, centre: Centre, minimum: Minimum, cautious: bool) -> tuple[Outer, Accuracy]:
         search, outer, gap = self.search, minimum.outer, minimum.gap
@@ -116,10 +104,9 @@ class Aim:
     ) -> Solved:
         """Solve with the walls moved in: on an outer set's boundary, a target is never a member."""
         search, depth = self.search, self.depth
-        if centre.feasible:
-            cost = float((minimum.solved.prices - search.blocks.weight) @ self.violations)
-            budget = max(min(minimum.gap, 3 * accuracy.expected), 0.3 * minimum.tolerance)
-            depth = min(depth, K.eta * budget / max(cost, 1e-300))
+        cost = float(centre.penalties @ self.violations) / 2
+        budget = max(K.eta * min(minimum.gap, K.pm * accuracy.expected), 0.3 * minimum.tolerance)
+        depth = min(depth, budget / max(cost, 1e-300))
         extent = search.region.extent(centre.x)
         for part in (1, 0.1, 0.01, 0) if self.violations.any() else (0,):
             margins = part * depth * self.violations + 2 * search.bundle.errors * search.capped * (part > 0)

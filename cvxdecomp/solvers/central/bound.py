@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxdecomp.solvers.central.bundle import Probe
+from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.certificate import Certificate, certify
 from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.master import Outer, Solved
@@ -39,10 +39,10 @@ class Bound:
         current = self._radius == self.search.region.radius
         return max(self.everywhere, self._regional if current else -math.inf)
 
-    def update(self, probe: Probe, feasible: bool, exact: bool) -> Minimum | Failure:
+    def update(self, centre: Centre, exact: bool) -> Minimum | Failure:
         search, region, last = self.search, self.search.region, self.last
-        outer = search.master.outer(probe, *region.bounds())
-        model, extent = outer.model, region.extent(probe.x)
+        outer = search.master.outer(centre.probe, *region.bounds())
+        model, extent = outer.model, region.extent(centre.x)
         tolerance = search.tolerance(model.value)
         expected = last.gap if last else 0.1 * float(model.steepness() @ extent)
         tight = Accuracy(1e-9, K.tiny * tolerance, expected)
@@ -51,28 +51,31 @@ class Bound:
         if isinstance(solved, Failure):
             return solved
 
+        centre.reprice(solved.prices)
         certificate = certify(search.program, region, model, solved.iterate)
-        gap = abs(model.value - certificate.regional)
+        value = model.value + centre.penalty(centre.place)
+        gap = abs(value - certificate.regional)
         # A weighted block with no cut yet could be anything.
-        if np.isfinite(probe.model[search.blocks.weight > 0]).all():
+        if np.isfinite(centre.probe.model[search.blocks.weight > 0]).all():
             self._regional, self._radius = max(self.regional, certificate.regional), region.radius
             self.everywhere = max(self.everywhere, certificate.everywhere)
-            closing = model.value - self.regional <= tolerance
-            if self.everywhere < self.regional - 0.01 * min(tolerance, gap) or (closing and model.value - self.everywhere > tolerance):
-                if closing or region.reach(solved.x) < 0.9:
-                    self._leave_region(outer, solved, tight if closing else accuracy)
-            if feasible:
-                gap = model.value - self.regional
+            gap = abs(value - self.regional)
+            noise = float(solved.prices @ search.bundle.errors)
+            if value - self.everywhere > 1.01 * max(gap, 0.5 * tolerance):
+                if gap <= max(tolerance, noise):
+                    self._leave_region(outer, solved, tight, insist=True)
+                elif region.reach(solved.x) < 0.9:
+                    self._leave_region(outer, solved, accuracy, insist=False)
         gap = max(gap, K.tiny * tolerance)
         shrinkage = gap / last.gap if last else 0.0
         self.last = Minimum(outer, solved, certificate, exact, tolerance, gap, shrinkage)
         return self.last
 
-    def _leave_region(self, outer: Outer, solved: Solved, accuracy: Accuracy) -> None:
+    def _leave_region(self, outer: Outer, solved: Solved, accuracy: Accuracy, insist: bool) -> None:
         """If the cuts enclose the minimum, the model without the region proves a bound for all x."""
         search, program, x = self.search, self.search.program, outer.model.centre
         model = replace(outer.model, lower=program.lower - x, upper=program.upper - x)
-        found = search.master.solve(replace(outer, model=model), solved, accuracy, search.region.extent(x))
+        found = search.master.solve(replace(outer, model=model), solved, accuracy, search.region.extent(x), insist)
         if not isinstance(found, Failure):
             certificate = certify(program, search.region, model, found.iterate)
             self.everywhere = max(self.everywhere, certificate.everywhere)

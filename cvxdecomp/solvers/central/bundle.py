@@ -31,7 +31,7 @@ class Shelf:
         self.errors, self.precision = np.zeros((count, 1)), np.zeros((count, 1))
         self.born = np.zeros((count, 1), dtype=np.int32)  # When the answer came.
         self.used = np.zeros((count, 1), dtype=np.int32)  # When a master last leaned on it.
-        self.repeated = np.zeros(count, dtype=np.int32)  # When a slope last came a second time.
+        self.repeated = np.zeros((count, 2), dtype=np.int32)  # When a slope, or a normal, last recurred.
 
     def add(self, places: Ints, answers: Answers, clock: int) -> None:
         """Store one answer for each of these distinct blocks."""
@@ -60,7 +60,7 @@ class Shelf:
         cutting = np.ones(len(places), dtype=bool)
         cutting[repeats] = better
         self.cutting[old] = ~better
-        self.repeated[places[repeats[~outside[repeats]]]] = clock
+        self.repeated[places[repeats], outside[repeats].astype(int)] = clock
 
         slots = places, self._vacancies(places)
         new = points, slopes, values, errors, answers.precision, kind, cutting, clock, clock

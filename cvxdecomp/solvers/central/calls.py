@@ -41,6 +41,8 @@ class Calls:
         count = len(search.blocks)
         self.rest = np.zeros(count, dtype=np.intp)
         self.idle = np.zeros(count, dtype=np.intp)  # Rounds since the last call.
+        self.bend = np.zeros(count)  # The last error of the cuts, over the squared distance.
+        self.tested = np.zeros(count)  # The longest distance at which the cuts have held since news.
         # About a quarter of the blocks, in multiples of 16 so that parallel workers stay busy.
         self.batch = K.minb * -(-count // K.batch)
 
@@ -49,7 +51,8 @@ class Calls:
         search, bundle, prices = self.search, self.search.bundle, target.prices
         before, lowest_before = bundle.probe(target.x), bundle.probe(target.lowest).model
         top = inner.answered(bundle, before)
-        batches = self._batches(target, before, np.isinf(top.values))
+        distance, slope = inner.remoteness(bundle, before)
+        batches = self._batches(target, before, np.isinf(top.values), distance, slope, tolerance)
         expected = search.curvature.guess(before, everywhere=True)
         smooth = bundle.gather(search.curvature.smooth).astype(bool)
         called, surprises = np.zeros(len(prices), dtype=bool), np.zeros(len(prices))
@@ -70,35 +73,43 @@ class Calls:
         news = refused | self._raised(before.model, after.model, prices, K.share * max(target.promise, tolerance))
         lowest = bundle.probe(target.lowest).model
         news |= self._raised(lowest_before, lowest, prices, 10 * K.share * max(target.gap, tolerance))
-        news |= search.capped & (after.model > target.x[search.blocks.epigraph])
-        self.record(called, news | smooth)
+        news |= search.violations(after) > 0
+        self.record(called, news | (smooth & bool(K.sn)), before, after, distance)
         unseen = sum(map(len, batches)) / max(called.sum(), 1) - 1
         unseen_surprise = max(unseen * float(surprises.sum()), 0.0)
         return Sweep(after, top, called, refused, surprises, unseen_surprise, bool(news.any()))
 
-    def record(self, called: Bools, news: Bools) -> None:
+    def record(self, called: Bools, news: Bools, before: Probe, after: Probe, distance: Floats) -> None:
+        rated = called & np.isfinite(before.model) & np.isfinite(distance) & (distance > 0)
+        error = after.model[rated] - before.model[rated]
+        error *= error > 1e-13 * np.abs(after.model[rated])
+        self.bend[rated] = error / np.maximum(distance[rated] ** 2, 1e-300)
+        self.tested[rated] = np.where(news, 0, np.maximum(self.tested, distance))[rated]
         longer = np.minimum(K.grow * self.rest + K.rest, 1 << 20)
         self.rest = np.where(called, np.where(news, 0, longer), self.rest)
         self.idle = np.where(called, 0, self.idle + 1)
 
-    def record_verification(self, before: Probe, after: Probe, called: Bools, slack: float) -> None:
+    def record_verification(self, before: Probe, after: Probe, called: Bools, distance: Floats, slack: float) -> None:
         prices = np.where(self.search.capped, 1.0, self.search.blocks.weight)
         raised = self._raised(before.model, after.model, prices, K.share * slack)
-        self.record(called, raised | (after.excluded >= 0))
+        self.record(called, raised | (after.excluded >= 0), before, after, distance)
 
     def _raised(self, before: Floats, after: Floats, prices: Floats, allowance: float) -> Bools:
         with np.errstate(invalid="ignore"):
             rise = prices * (after - before)
         return (rise > allowance * self.search.shares) | (np.isinf(before) & np.isfinite(after))
 
-    def _batches(self, target: Target, probe: Probe, unanswered: Bools) -> list[Ints]:
+    def _batches(self, target: Target, probe: Probe, unanswered: Bools, distance: Floats, slope: Floats, tolerance: float) -> list[Ints]:
         """The blocks that are in doubt and not resting, those that have waited longest first."""
         search, due = self.search, unanswered
         if not target.thorough and K.select:
             restricted = (search.blocks.weight == 0) | np.isfinite(probe.excluded)
-            doubt = np.where(restricted, 0, inner.doubt(search.bundle, probe)) * search.blocks.weight
+            distance = np.minimum(distance, 1e100)
+            doubt = distance * slope * search.blocks.weight
             due = due & (restricted | (doubt > K.share * target.promise * search.shares) | (not K.inner))
-            awake = due & (self.idle >= self.rest // K.slow)
+            foreseen = target.prices * self.bend * distance**2
+            awake = (self.idle >= self.rest // K.slow) | (distance > K.far * self.tested)
+            awake = due & (awake | (foreseen > K.wake * max(target.promise, tolerance) * search.shares))
             due = awake if awake.any() else due
         chosen = np.flatnonzero(due)
         chosen = chosen[np.argsort(-self.idle[chosen], kind="stable")]

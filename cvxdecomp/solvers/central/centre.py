@@ -25,18 +25,40 @@ class Incumbent:
     values: Floats | None = None
 
 
+@dataclass(frozen=True)
+class Place:
+    probe: Probe
+    feasible: bool  # As far as the answers show.
+    verified: bool  # Every block has been asked here, or has a ceiling.
+
+
 class Centre:
+    """Places compete on their estimate plus a penalty, so the centre need not be feasible."""
+
     def __init__(self, search: Search, x: Floats) -> None:
         self.search = search
-        self.probe = search.bundle.probe(x)
+        probe = search.bundle.probe(x)
+        self.place = Place(probe, not (search.capped.any() or (probe.excluded >= 0).any()), False)
+        self.previous: Place | None = None
         self.incumbent = Incumbent()
-        self.feasible = True  # As far as the answers show.
-        self.verified = False  # Every block has been asked here, or has a ceiling.
+        self.penalties = np.zeros(len(search.blocks))  # For a unit of each block's violation.
         self.calls_when_verified = 0
 
     @property
+    def probe(self) -> Probe:
+        return self.place.probe
+
+    @property
     def x(self) -> Floats:
-        return self.probe.x
+        return self.place.probe.x
+
+    def penalty(self, place: Place) -> float:
+        return 0.0 if place.feasible else float(self.penalties @ self.search.violations(place.probe))
+
+    def merit(self, place: Place) -> float:
+        if np.isinf(place.probe.model[self.search.blocks.weight > 0]).any():
+            return math.inf
+        return self.search.estimate(place.probe) + self.penalty(place)
 
     def ceiling(self) -> inner.Ceiling:
         """What the inner sets prove here, if it is close enough to stand for the value."""
@@ -48,71 +70,85 @@ class Centre:
 
     def verify(self) -> tuple[Probe, Probe, Bools]:
         """Call the blocks without a ceiling. Returns the probes before and after, and the calls."""
-        before, top = self.probe, self.ceiling()
+        before = after = self.probe
+        top = self.ceiling()
         missing = np.isinf(top.values)
         if missing.any():
             top.record(self.search.ask(np.flatnonzero(missing), self.x))
-            self.probe = self.search.bundle.probe(self.x)
-        after, settled = self.probe, self._settle(self.probe, top)
-        self._place(settled or after, settled is not None, verified=True)
-        self._prefer_incumbent()
+            after = self.search.bundle.probe(self.x)
+        self.previous = None
+        self._move(self._settle(after, top, verified=True))
+        self.reconsider()
         return before, after, missing
 
     def advance(self, sweep: Sweep) -> bool:
-        """Move to the sweep's point if it looks better, or if the centre is not feasible."""
+        """Move to the sweep's point if it looks better."""
         search, best = self.search, self.incumbent
-        self.probe = search.bundle.probe(self.x)
-        if self.feasible and not self.verified:
-            settled = self._settle(self.probe, inner.answered(search.bundle, self.probe))
-            self.probe, self.feasible = settled or self.probe, settled is not None
-        here = search.estimate(self.probe) if self.feasible else math.inf
-        target = None if sweep.refused.any() else self._settle(sweep.probe, sweep.ceiling)
-        there = search.estimate(target) + sweep.unseen_surprise if target else math.inf
+        probe = search.bundle.probe(self.x)
+        if self.place.verified or not self.place.feasible:
+            self.place = replace(self.place, probe=probe)
+        else:
+            self.place = self._settle(probe, inner.answered(search.bundle, probe), verified=False)
+        verified = bool((sweep.called | np.isfinite(sweep.ceiling.values)).all())
+        target = self._settle(sweep.probe, sweep.ceiling, verified)
+        here, there = self.merit(self.place), self.merit(target) + sweep.unseen_surprise
         # Near a smooth minimum the values tie, and only the slopes still improve.
         moved = there <= here + 1e-14 * abs(here) and not np.array_equal(sweep.probe.x, self.x)
+        moved |= target.feasible and not self.place.feasible and self.incumbent is not best
+        self.previous = self.place if moved and not target.feasible else None
         if moved:
-            self._place(target or sweep.probe, target is not None, sweep.ceiling.complete)
-        returned = self._prefer_incumbent()
-        return self.incumbent is not best if returned else moved
+            self._move(target)
+        return self.incumbent is not best if self.reconsider() else moved
 
-    def jump(self, x: Floats) -> None:
-        self._place(self.search.bundle.probe(x), feasible=False, verified=False)
+    def reprice(self, prices: Floats) -> None:
+        """Twice a constraint's multiplier makes its penalty exact."""
+        self.penalties = np.maximum(2 * (prices - self.search.blocks.weight), K.pen * self.penalties)
 
-    def _place(self, probe: Probe, feasible: bool, verified: bool) -> None:
-        self.probe, self.feasible, self.verified = probe, feasible, verified
-        if verified:
-            self.calls_when_verified = self.search.oracles.calls
-
-    def _prefer_incumbent(self) -> bool:
-        upper, point = self.incumbent.upper, self.incumbent.point
-        if point is None or point is self.x:
+    def reconsider(self) -> bool:
+        """Go back to the incumbent, or to the last centre, if it now looks better."""
+        merit, upper, point = self.merit(self.place), self.incumbent.upper, self.incumbent.point
+        before = self.merit(self.previous) if self.previous else math.inf
+        if point is not None and point is not self.x and upper + 1e-3 * self.search.tolerance(upper) < min(merit, before):
+            self.place = Place(self.search.bundle.probe(point), True, True)
+        elif self.previous and before < merit:
+            self.place = self.previous
+        else:
             return False
-        margin = 1e-3 * self.search.tolerance(upper)
-        if self.feasible and self.search.estimate(self.probe) <= upper + margin:
-            return False
-        self.probe, self.feasible, self.verified = self.search.bundle.probe(point), True, True
+        self.previous = None
         return True
 
-    def _settle(self, probe: Probe, top: inner.Ceiling) -> Probe | None:
-        """The probe with its epigraph columns fitted to the values, or None if it is infeasible.
+    def jump(self, x: Floats) -> None:
+        self.place, self.previous = Place(self.search.bundle.probe(x), False, False), None
 
-        A point that is proven better than the incumbent replaces it.
-        """
-        search, x, capped = self.search, probe.x, self.search.capped
-        known = np.isfinite(top.values)
-        if ((probe.excluded >= 0) & ~known).any() or np.isinf(probe.model[search.valued]).any():
-            return None
-        if capped.any():
+    def _move(self, place: Place) -> None:
+        self.place = place
+        if place.verified:
+            self.calls_when_verified = self.search.oracles.calls
+
+    def _settle(self, probe: Probe, top: inner.Ceiling, verified: bool) -> Place:
+        """Fit the epigraph columns to the values. A proven improvement becomes the incumbent."""
+        search, known = self.search, np.isfinite(top.values)
+        outside = ~known & ((probe.excluded >= 0) | verified)
+        if outside.any() or np.isinf(probe.model[search.valued]).any():
+            return Place(probe, False, verified)
+        x = probe.x
+        if search.capped.any():
             least = np.where(known, top.values + top.errors, search.curvature.guess(probe))
-            accuracy = Accuracy(1e-10, 1e-3 * search.tolerance(search.estimate(probe)), 1.0)
-            bounds, deadline = search.region.bounds(), search.settings.deadline
-            x = feasible.complete(search.program, search.layout, x, least, bounds, accuracy, deadline)
-            if isinstance(x, Failure):
-                x = probe.x
-                if feasible.exceeds(least[capped], x[search.blocks.epigraph[capped]]).any():
-                    return None
+            x = self._completed(probe, least)
+            if feasible.exceeds(least[search.capped], x[search.blocks.epigraph[search.capped]]).any():
+                return Place(probe, False, verified)
         if known.all():
             upper = search.objective(x, top.values + top.errors)
             if upper < self.incumbent.upper and feasible.satisfies(search.program, x):
                 self.incumbent = Incumbent(upper, x, top.values)
-        return replace(probe, x=x)
+        return Place(replace(probe, x=x), True, verified)
+
+    def _completed(self, probe: Probe, least: Floats) -> Floats:
+        search = self.search
+        x = search.raise_plain_caps(probe.x)
+        if len(search.plain_caps) == np.count_nonzero(search.capped):
+            return x
+        accuracy = Accuracy(1e-10, 1e-3 * search.tolerance(search.estimate(probe)), 1.0)
+        bounds, deadline = search.region.bounds(), search.settings.deadline
+        found = feasible.complete(search.program, search.layout, x, least, bounds, accuracy, deadline)
+        return x if isinstance(found, Failure) else found

@@ -15,6 +15,8 @@ from cvxdecomp.solvers.central.region import Region, unboxed
 
 # A slope this small, relative to the terms that it is the sum of, is zero to solver precision.
 CANCELLED = 1e-9
+# The same, if the master had no region: its having a minimum is then evidence in itself.
+CANCELLED_FREELY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,15 @@ def _certify(
             at_step += weights @ (matrix @ step - slack)
             if loose.any():
                 terms += abs(matrix).T @ np.abs(weights)
+    cancelled = CANCELLED
+    if np.isinf(model.upper - model.lower)[region.columns].any():
+        cancelled = CANCELLED_FREELY
+        # A cone's multipliers are accurate relative to the largest, and not each to itself.
+        largest = max(np.abs(rows).max(initial=0.0), np.abs(model.gradient).max())
+        terms += 1e-3 * largest * abs(program.rows).sum(axis=0)
 
     # Columns that no oracle reads are solved for exactly, as CVXPY would solve for them.
-    settled = loose & (~region.columns | (np.abs(slopes) <= CANCELLED * terms))
+    settled = loose & (~region.columns | (np.abs(slopes) <= cancelled * terms))
     everywhere = _drops(slopes, x, program.lower, program.upper, settled)
     regional = _drops(slopes, x, *region.bounds(), settled)
     return Certificate(

@@ -8,7 +8,7 @@ A polyhedral block so ends up with none, and a smooth one with a quasi-Newton mo
 import numpy as np
 
 from cvxdecomp.arrays import Bools, Floats, Ints
-from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Reading, Shelf
+from cvxdecomp.solvers.central.bundle import GRAPH, OUTSIDE, Bundle, Probe, Reading, Shelf
 from cvxdecomp.solvers.central.knobs import K
 
 WIDEST = 1200  # A wider block's matrix would cost more than it saves.
@@ -24,20 +24,21 @@ class Curvature:
         self.smooth = [np.zeros(len(group.blocks), dtype=bool) for group in groups]
         self.found = False
 
-    def update(self, extent: Floats, wanted: Bools) -> None:
-        """Refit the wanted blocks that have new answers. `extent` is a length for each column."""
+    def update(self, extent: Floats, valued: Bools) -> None:
+        """Refit the blocks that have new answers: their function, or else their set's boundary."""
         lengths = abs(self.bundle.layout.matrix) @ extent
         extents = self.bundle.layout.split(np.where(lengths > 0, lengths, 1.0))
         for shelf, matrix, smooth, extent in zip(
             self.bundle.shelves, self.matrices, self.smooth, extents, strict=False
         ):
-            born = np.where(shelf.kind == GRAPH, shelf.born, 0)
-            places = np.flatnonzero((born.max(axis=1) > self.clock) & wanted[shelf.group.blocks])
+            is_set = ~valued[shelf.group.blocks]
+            born = np.where(shelf.kind == np.where(is_set, OUTSIDE, GRAPH)[:, None], shelf.born, 0)
+            places = np.flatnonzero(born.max(axis=1) > self.clock)
             memory = min(K.mem, 2 * shelf.group.width + 3) + 1
             recent = np.argsort(born[places], axis=1)[:, -memory:]
             ages = born[places[:, None], recent]
             matrix[places], smooth[places] = 0.0, False
-            flat = shelf.repeated[places] > np.where(ages > 0, ages, self.bundle.clock).min(axis=1)
+            flat = shelf.repeated[places, is_set[places].astype(int)] > np.where(ages > 0, ages, self.bundle.clock).min(axis=1)
             curved = ~flat & (np.count_nonzero(ages, axis=1) >= K.minc)
             if curved.any():
                 places, ages = places[curved], ages[curved]

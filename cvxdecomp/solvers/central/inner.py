@@ -97,17 +97,19 @@ def _barycentric(corners: Floats) -> tuple[Floats, Bools]:
     return weights, inside & (weights >= 0).all(axis=1)
 
 
-def doubt(bundle: Bundle, probe: Probe) -> Floats:
-    """An estimate of how far each function can be above its cuts. It only steers the calls.
+def remoteness(bundle: Bundle, probe: Probe) -> tuple[Floats, Floats]:
+    """Each block's distance from its nearest known point, and the steepest slope it has shown.
 
-    It is the distance to the nearest known point, priced at the steepest slopes seen so far. A
-    coordinate that has shown no slope may hide any.
+    Their product estimates how far the function can be above its cuts; it only steers the calls.
+    Coordinates count by their slopes, so the distance does not depend on their units.
     """
-    doubts = []
+    distances, totals = [], []
     for shelf, reading in zip(bundle.shelves, probe.readings, strict=True):
         steepest = np.abs(shelf.slopes).max(axis=1)
         largest = steepest.max(axis=1, keepdims=True)
+        # A coordinate that has shown no slope may hide any.
         steepest = np.where(steepest > 0, steepest, np.where(largest > 0, largest, 1e100))
-        distances = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest)
-        doubts.append(np.where(shelf.kind == GRAPH, distances, np.inf).min(axis=1))
-    return bundle.gather(doubts)
+        totals.append(steepest.sum(axis=1))
+        apart = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest / totals[-1][:, None])
+        distances.append(np.where(shelf.kind == GRAPH, apart, np.inf).min(axis=1))
+    return bundle.gather(distances), bundle.gather(totals)

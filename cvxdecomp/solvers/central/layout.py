@@ -46,8 +46,6 @@ class Layout:
         self.offset = np.append(blocks.offset, 0.0)[order]
         self.feeds = np.zeros(program.dim, dtype=bool)  # The columns that some oracle reads.
         self.feeds[self.matrix.indices] = True
-        owners = sp.csr_array((np.ones(total), np.arange(total), blocks.starts), (len(blocks), total))
-        self.reads = (owners @ abs(blocks.matrix) > 0).astype(float)
 
     def split(self, padded: Floats) -> list[Floats]:
         return [padded[group.span].reshape(group.real.shape) for group in self.groups]

@@ -50,6 +50,7 @@ class Master:
         slopes, live, walled, wall_slack, owners, columns = [], [], [], [], [], []
         for shelf, reading in zip(self.bundle.shelves, probe.readings, strict=True):
             members = shelf.group.blocks
+            shelf.used[np.arange(len(members)), reading.active] += reading.graph.any(axis=1) * (self.bundle.clock - shelf.used[np.arange(len(members)), reading.active])
             weight, epigraph = blocks.weight[members, None], blocks.epigraph[members, None]
             slopes.append(weight[..., None] * shelf.slopes)
             live.append(reading.graph & (weight > 0))
@@ -111,12 +112,14 @@ class Master:
         return replace(outer, model=model)
 
     def solve(
-        self, outer: Outer, last: Solved | None, accuracy: Accuracy, extent: Floats
+        self, outer: Outer, last: Solved | None, accuracy: Accuracy, extent: Floats, insist: bool = True
     ) -> Solved | Failure:
         model = outer.model
         iterate: Iterate | Failure | None = None
         if self.newton:
             iterate = self.newton.solve(model, self._start(outer, last), accuracy, extent)
+            if iterate is None and not insist:
+                return Failure.NUMERICAL
         if iterate is None:
             K.fallbacks = getattr(K, "fallbacks", 0) + 1
             iterate = solve_conic(self.program, self.layout, model, accuracy, self.deadline)

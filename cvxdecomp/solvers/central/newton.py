@@ -134,7 +134,8 @@ class _Path:
             settled = max(primal_left, dual_left) <= min(1e-3, goal / first)
             if gap <= 1.5 * goal and settled and self._feasible(curved):
                 return self._iterate()
-            if steps == 30 and primal_left > 0.1:
+            astray = (np.abs(self.step) > 1e12 * self.extent)[self.open].any()
+            if astray or (steps == 25 and max(primal_left, dual_left) > 0.1):
                 return None
             if time.monotonic() > newton.deadline:
                 raise LimitReached("time_limit")

@@ -35,6 +35,21 @@ class Search:
         self.shares = blocks.sizes / max(blocks.sizes.sum(), 1)  # Of any allowance: d_i / m.
         self.capped = blocks.epigraph >= 0
         self.valued = self.capped | (blocks.weight > 0)
+        # The epigraph columns of constraints as simple as f(x) <= 1: a bound, and nothing else.
+        columns = blocks.epigraph[self.capped]
+        uses = abs(program.rows).sum(axis=0) + abs(program.quadratic).sum(axis=0) + abs(program.linear)
+        self.plain_caps = columns[((uses == 0) & np.isfinite(program.upper) & ~self.layout.feeds)[columns]]
+
+    def raise_plain_caps(self, x: Floats) -> Floats:
+        raised = x.copy()
+        raised[self.plain_caps] = self.program.upper[self.plain_caps]
+        return raised
+
+    def violations(self, probe: Probe) -> Floats:
+        """How far each block is from its domain, or above its epigraph column."""
+        over = self.curvature.guess(probe) + 2 * self.bundle.errors
+        over -= self.raise_plain_caps(probe.x)[self.blocks.epigraph]
+        return np.maximum(np.maximum(probe.excluded, np.where(self.capped, over, 0.0)), 0.0)
 
     def tolerance(self, value: float) -> float:
         """The gap to close, or the least that floating point could."""

@@ -16,6 +16,7 @@ from cvxdecomp.solvers.central.bound import Bound, Minimum
 from cvxdecomp.solvers.central.calls import Calls
 from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.feasible import first_guess
+from cvxdecomp.solvers.central.inner import remoteness
 from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.model import Failure
 from cvxdecomp.solvers.central.search import Over, Search
@@ -81,7 +82,6 @@ class _Rounds:
         search, centre = self.search, self.centre
         informed = self.warm and np.isfinite(centre.probe.model[search.valued]).all()
         if informed and not self._short_of_calls() and np.isinf(centre.ceiling().values).mean() > 0.1:
-            centre.feasible = not (search.capped.any() or (centre.probe.excluded >= 0).any())
             self._certify(news=True)
         else:
             self.verify()
@@ -95,16 +95,17 @@ class _Rounds:
         self._certify(sweep.news)
 
     def verify(self) -> None:
+        distance, _ = remoteness(self.search.bundle, self.centre.probe)
         before, after, called = self.centre.verify()
         last = self.bound.last
-        self.calls.record_verification(before, after, called, last.gap if last else 0.0)
-        self.aim.note_violations(after, called)
+        self.calls.record_verification(before, after, called, distance, last.gap if last else 0.0)
+        self.aim.note_violations(after)
         self._certify(news=not np.array_equal(before.model, after.model))
 
     def verification_is_due(self) -> bool:
         """At the end, before the region grows, and often enough for a limit to find a fresh point."""
         centre, search = self.centre, self.search
-        if centre.verified or not centre.feasible:
+        if centre.place.verified or not centre.place.feasible:
             return False
         since = search.oracles.calls - centre.calls_when_verified
         return (
@@ -121,16 +122,19 @@ class _Rounds:
 
     def _certify(self, news: bool) -> None:
         search, centre, region = self.search, self.centre, self.search.region
-        if centre.verified or not centre.feasible:
+        if centre.place.verified and centre.place.feasible:
             region.follow(centre.x)
         search.curvature.update(region.extent(centre.x), search.valued)
         radius = math.nan
         while radius != region.radius:  # The verdict may widen the region.
             self.minimum = self._minimize()
+            if not centre.place.feasible and centre.reconsider():  # At the new prices.
+                self.aim.misses += 1
+                self.minimum = self._minimize()
             radius = region.radius
             if K.v:
                 m = self.minimum
-                print(f"calls {search.oracles.calls:6} val {m.outer.model.value:.9g} up {centre.incumbent.upper:.9g} gap {m.gap:.2e} low {self.bound.everywhere:.7g} pred {self.aim.target.promise if self.aim.target else 0:.1e} rho {self.aim.stiffness.mean():.1e} viol {self.aim.violations.max(initial=0):.0e} {'F' * centre.feasible}{'V' * centre.verified} R {region.radius:.0e} its {K.its} H {[int(m.any(axis=(1,2)).sum()) for m in search.curvature.matrices]} sm {[int(s.sum()) for s in search.curvature.smooth]} fb {getattr(K,'fallbacks',0)}")
+                print(f"calls {search.oracles.calls:6} val {m.outer.model.value:.9g} up {centre.incumbent.upper:.9g} gap {m.gap:.2e} low {self.bound.everywhere:.7g} pred {self.aim.target.promise if self.aim.target else 0:.1e} rho {self.aim.stiffness.mean():.1e} viol {self.aim.violations.max(initial=0):.0e} {'F' * centre.place.feasible}{'V' * centre.place.verified} R {region.radius:.0e} its {K.its} H {[int(m.any(axis=(1,2)).sum()) for m in search.curvature.matrices]} sm {[int(s.sum()) for s in search.curvature.smooth]} fb {getattr(K,'fallbacks',0)}")
             self.verdict.judge(self.minimum)
         self.verdict.record(self.minimum, news)
         if self.verdict.out_of_patience() and not self.verification_is_due():
@@ -139,7 +143,7 @@ class _Rounds:
     def _minimize(self) -> Minimum:
         search, centre = self.search, self.centre
         exact = self.aim.plain or self.verdict.idle > 0 or self.verdict.slow % 20 >= 18
-        while isinstance(found := self.bound.update(centre.probe, centre.feasible, exact), Failure):
+        while isinstance(found := self.bound.update(centre, exact), Failure):
             if found is Failure.UNBOUNDED:
                 raise self._unbounded_if_feasible()
             if centre.incumbent.point is None:
@@ -168,7 +172,7 @@ class _Rounds:
         constrained = program.rows.shape[0] or np.isfinite([program.lower, program.upper]).any()
         if polish and last and constrained and not last.exact:
             with suppress(LimitReached):
-                self.bound.update(self.centre.probe, self.centre.feasible, exact=True)
+                self.bound.update(self.centre, exact=True)
         if self.bound.last is None:
             return None
         iterate = self.bound.last.solved.iterate

@@ -29,6 +29,7 @@ class Verdict:
         self.wider_looks = 0
         self.closed_within: tuple[float, float] | None = None  # A regional bound and its radius.
         self.crossed = False
+        self.noisy = 0.0
 
     @property
     def cautious(self) -> bool:
@@ -45,7 +46,8 @@ class Verdict:
         if not self._closes(everywhere):
             if over and self.closed_within and self._closes(self.closed_within[0]):
                 return self.closed_within
-            if search.region.limit and self.bound.regional > everywhere:
+            settled = over and self.noisy and self._incumbent_reach() <= 0.4
+            if (search.region.limit or settled) and self.bound.regional > everywhere + self.noisy:
                 return self.bound.regional, search.region.radius
         return everywhere, math.inf
 
@@ -59,28 +61,34 @@ class Verdict:
     def record(self, minimum: Minimum, news: bool) -> None:
         progress = minimum.gap < 0.9 * self.best_gap or self.search.region.streak > 0
         self.slow = 0 if progress else self.slow + 1
-        self.best_gap = minimum.gap if progress or not self.centre.feasible else self.best_gap
+        self.best_gap = minimum.gap if progress else self.best_gap
         self.idle = 0 if news or progress or minimum.shrinkage < 0.99 else self.idle + 1
 
     def judge(self, minimum: Minimum) -> None:
         """Raise `Over` if the solve should end."""
         search, centre, region = self.search, self.centre, self.search.region
         upper = centre.incumbent.upper
-        if self.bound.regional - upper > max(search.tolerance(upper), 1e-9 * abs(upper)):
+        # A point that is feasible only to a tolerance may undercut the bound by this much.
+        duals, point = minimum.solved.iterate, centre.x
+        leeway = 1e-8 * (np.abs(duals.rows).sum() + duals.walls.sum()) * max(1, np.abs(point).max())
+        if self.bound.regional - upper > max(search.tolerance(upper), 1e-9 * abs(upper)) + leeway:
             self.crossed = True
             search.oracles.audit()
             raise Over(INACCURATE, CROSSED)
+        if self.closed_within and upper < self.closed_within[0]:
+            self.closed_within = None  # The wider region holds better points.
         if self._closes(self.bound.everywhere):
             raise Over(OPTIMAL)
         if region.radius >= LAST_RADIUS and self._incumbent_reach() > 0.4:
             raise Over(UNBOUNDED)
         if self._closes(self.bound.regional):
             self._judge_regional(minimum)
-        elif centre.verified and centre.feasible and minimum.gap <= self.goal(minimum):
+        elif centre.place.verified and centre.place.feasible and minimum.gap <= self.goal(minimum):
             # What the cuts cannot account for, even at an answered point.
             irreducible = upper - self.bound.regional - minimum.gap
             irreducible += 2 * float((minimum.solved.prices * search.bundle.errors)[search.capped].sum())
             if irreducible > 0.9 * minimum.tolerance:
+                self.noisy = irreducible
                 raise self.stalled(NOISY)
 
     def out_of_patience(self) -> bool:
@@ -97,7 +105,7 @@ class Verdict:
 
     def _closes(self, lower: float) -> bool:
         upper = self.centre.incumbent.upper
-        return abs(upper - lower) <= self.search.settings.tolerance(upper) or upper <= lower < upper + 1e-9 * abs(upper)
+        return math.isfinite(upper) and upper - lower <= self.search.settings.tolerance(upper)
 
     def _incumbent_reach(self) -> float:
         point = self.centre.incumbent.point
@@ -121,9 +129,8 @@ class Verdict:
             bend = bend + (search.layout.matrix**2).T @ flatten(diagonals)
         turns_nearby = (slopes <= 1e-3 * region.radius * bend).all()
         faint = (slopes <= 1e-3 * minimum.outer.model.steepness()).all()
-        self.closed_within = closed if turns_nearby or faint else None
+        self.closed_within = closed
         self.wider_looks += 1
         if turns_nearby or (faint and self.wider_looks > WIDER_LOOKS) or not region.grow(100):
-            self.closed_within = closed
             raise Over(OPTIMAL)
         self.idle = 0
