@@ -82,7 +82,7 @@ class DecompProblem:
 
     @property
     def terms(self) -> list[cp.Expression]:
-        """The oracle atoms in order of first appearance: the objective's, then the constraints'."""
+        """The oracle atoms as they first appear, in the objective and then in the constraints."""
         return list(self._model.atoms)
 
     def variables(self) -> list[cp.Variable]:
