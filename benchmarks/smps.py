@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import highspy
 import numpy as np
 import scipy.sparse as sp
 
@@ -85,6 +86,18 @@ def read_two_stage(
         matrix[m:][:, support],
         [(probability, vector(rhs | values)[m:]) for probability, values in outcomes],
     )
+
+
+def warm_model(stage: Stage, rhs: Floats) -> highspy.Highs:
+    """The stage in HiGHS, which keeps its basis when the row bounds change."""
+    rows, (height, width) = stage.rows, stage.rows.shape
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.addVars(width, np.zeros(width), np.full(width, np.inf))
+    highs.changeColsCost(width, np.arange(width), stage.cost)
+    bounds = stage.row_bounds(rhs)
+    highs.addRows(height, *bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    return highs
 
 
 def _records(path: Path) -> Iterator[tuple[str, list[str]]]:

@@ -18,7 +18,7 @@ import cvxpy as cp
 import highspy
 import numpy as np
 
-from benchmarks.smps import Stage, TwoStage, read_two_stage
+from benchmarks.smps import Stage, TwoStage, read_two_stage, warm_model
 from cvxdecomp import DecompProblem, value_function
 from cvxdecomp.arrays import Floats
 from cvxdecomp.atoms.oracle import Oracle
@@ -56,13 +56,7 @@ def master(instance: TwoStage, atoms: Sequence[Oracle]) -> DecompProblem:
 def direct(instance: TwoStage, rhs: Floats) -> Callable[[Floats], Any]:
     """The least that a hand-written callback does: it reads a dual or a ray, and checks nothing."""
     stage, transposed = instance.second, instance.linking.T.tocsr()
-    rows, bounds = stage.rows, stage.row_bounds(rhs)
-    height, width = rows.shape
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.addVars(width, np.zeros(width), np.full(width, np.inf))
-    highs.changeColsCost(width, np.arange(width), stage.cost)
-    highs.addRows(height, *bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    highs, bounds, height = warm_model(stage, rhs), stage.row_bounds(rhs), len(rhs)
     everything = np.arange(height, dtype=np.int32)
 
     def call(point: Floats) -> Any:
