@@ -273,6 +273,11 @@ def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> Any:
 
 def solve_cvxpy_problem(problem: Any, solver: str = "central", **options: Any) -> float:
     """`cp.Problem.solve(method="cvxdecomp")`, where `solver` names the method."""
+    if solver not in METHODS:
+        raise ValueError(
+            f"With method='cvxdecomp', solver must be 'central' or 'reference', not {solver!r}. "
+            "Leave it out: CVXPY's solvers cannot be chosen here."
+        )
     if "decomposition" not in vars(problem):
         problem.decomposition = DecompProblem(problem.objective, problem.constraints)
     inner = problem.decomposition

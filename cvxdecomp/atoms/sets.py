@@ -1,7 +1,8 @@
 """`convex_set`: constraints known only by separation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, overload
 
 import cvxpy as cp
 import numpy as np
@@ -32,14 +33,25 @@ class ConvexSet:
         return self.__dict__
 
 
-def convex_set(separate: Callable[..., Outside | None], *, name: str | None = None) -> ConvexSet:
+Separate = Callable[..., Outside | None]
+
+
+@overload
+def convex_set(separate: Separate, *, name: str | None = None) -> ConvexSet: ...
+@overload
+def convex_set(*, name: str | None = None) -> Callable[[Separate], ConvexSet]: ...
+def convex_set(separate: Separate | None = None, *, name: str | None = None) -> Any:
     """Declare a closed convex set. `convex_set(separate).contains(expr)` is a constraint.
+
+    Also a decorator, with or without arguments.
 
     Args:
         separate: `separate(v)` returns None for a member. Otherwise it returns
             `Outside(normal, offset)`: the set lies in `normal @ v <= offset`, and `v` does not.
         name: What errors and reports call the set. The default is the callback's name.
     """
+    if separate is None:
+        return partial(convex_set, name=name)
     label = name_of(separate) if name is None else name
     return ConvexSet(Callback(separate, label, separates=True))
 

@@ -108,13 +108,14 @@ class Referee:
         u, v = (roster.shaped(block, store.points[at]) for at in (at_claim, at_fact))
         slope, value = store.slopes[at_claim], store.values[found.claim]
         if store.outside[found.claim]:
+            remedy = "add its slack to the offset" if callback.separates else "declare a tolerance"
             message = (
                 f"Oracle {roster.describe(block)} contradicts the convexity of its domain.\n"
                 f"  At u = {show(u)} it returned Outside({show(roster.shaped(block, slope))}, "
                 f"{value:.9g}).\n"
                 f"  That cuts off v = {show(v)} by {found.excess:.3g}, but it accepted v.\n"
                 "The whole domain must lie in normal @ v <= offset. If the test for membership "
-                "is loose, declare a tolerance."
+                f"is loose, {remedy}."
             )
         else:
             fact = store.values[found.fact]

@@ -229,6 +229,8 @@ def test_a_cvxpy_problem_takes_the_method():
     np.testing.assert_allclose(floor.dual_value, [0, 1, 0], atol=1e-4)
     problem.solve(method="cvxdecomp")
     assert problem.solver_stats.oracle_calls <= 1
+    with pytest.raises(ValueError, match="solver must be 'central' or 'reference', not 'SCS'"):
+        problem.solve(method="cvxdecomp", solver=cp.SCS)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from twins import norm1
 
-from cvxdecomp import DecompProblem, Outside, convex_set, oracle
+from cvxdecomp import ConvexityError, DecompProblem, Outside, check_oracle, convex_set, oracle
 
 
 def ball(centre, radius=1.0):
@@ -112,3 +112,19 @@ def test_a_function_may_reply_outside_its_domain():
     x = cp.Variable(2)
     solved(shifted(x) - 6 * x[0], [], -5.0)
     assert x.value.min() >= 2
+
+
+def test_a_set_is_declared_by_a_decorator_with_arguments():
+    @convex_set(name="ceiling")
+    def below_one(v):
+        return None if v <= 1 else Outside(1.0, 1.0)
+
+    x = cp.Variable()
+    assert "ceiling" in str(below_one.contains(x))
+    solved(cp.Maximize(x), [below_one.contains(x)], 1)
+
+
+def test_a_loose_set_is_not_told_to_declare_a_tolerance_that_it_cannot_have():
+    loose = convex_set(lambda v: None if v <= 1.3 else Outside(1.0, 1.0))
+    with pytest.raises(ConvexityError, match="add its slack to the offset"):
+        check_oracle(loose, 1.2)

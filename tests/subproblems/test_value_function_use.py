@@ -50,6 +50,8 @@ def test_other_bad_declarations():
         value_function(problem, cp.Parameter(2))
     with pytest.raises(TypeError, match="needs a cvxpy.Parameter"):
         value_function(problem, cp.Variable(2))
+    with pytest.raises(TypeError, match="slices of one vector Parameter"):
+        value_function(problem, [stock, cp.Parameter()])
     with pytest.raises(TypeError, match="needs a cvxpy.Problem"):
         value_function(problem.objective, stock)
     with pytest.raises(ValueError, match=r"shape, \(2,\), but was given \(3,\)"):

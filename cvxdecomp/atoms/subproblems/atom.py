@@ -37,6 +37,11 @@ def value_function(
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"value_function needs a cvxpy.Problem, not {type(problem).__name__}.")
+    if isinstance(parameter, list | tuple):
+        raise TypeError(
+            "value_function takes one Parameter. For several, write the subproblem with slices of "
+            "one vector Parameter, and apply the atom to cp.hstack([...])."
+        )
     if not isinstance(parameter, cp.Parameter):
         raise TypeError(
             f"value_function needs a cvxpy.Parameter of the problem, not {type(parameter).__name__}"
