@@ -19,6 +19,7 @@ from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.master import Outer, Solved
 from cvxdecomp.solvers.central.model import Accuracy, Failure
 from cvxdecomp.solvers.central.search import Search
+from cvxdecomp.solvers.central.start import nearest_point
 
 
 class Aim:
@@ -46,7 +47,10 @@ class Aim:
             self.solved = lowest
         else:
             self.solved = self._with_margins(centre, minimum, *self._problem(centre, minimum, cautious))
-        there = search.bundle.probe(self.solved.x)
+        x = self.solved.x
+        if not feasible.satisfies(search.program, x):
+            x = nearest_point(search, search.bundle.probe(x))
+        there = search.bundle.probe(x)
         here = search.estimate(centre.probe) + centre.penalty(centre.place)
         promise = max(abs(here - search.estimate(there)), here - search.objective(there.x, there.model))
         promise = max(min(promise, minimum.gap), 1e-12 * minimum.tolerance)

@@ -51,7 +51,7 @@ class Calls:
         search, bundle, prices = self.search, self.search.bundle, target.prices
         before, lowest_before = bundle.probe(target.x), bundle.probe(target.lowest).model
         top = inner.answered(bundle, before)
-        distance, slope = inner.remoteness(bundle, before)
+        distance, slope = search.remoteness(before)
         batches = self._batches(target, before, np.isinf(top.values), distance, slope, tolerance)
         expected = search.curvature.guess(before, everywhere=True)
         smooth = bundle.gather(search.curvature.smooth).astype(bool)

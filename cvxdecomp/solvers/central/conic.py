@@ -14,11 +14,12 @@ from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
 from cvxdecomp.solvers.closed_form import clarabel_cones
 
-# Tried in turn. A solve that stops short under one often finishes under another.
+# Tried in turn. Clarabel loses accuracy while it chases a tolerance that it cannot reach.
 ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {},
-    {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9},
-    {"equilibrate_enable": False, "max_step_fraction": 0.8},
+    {"tol_feas": 1e-10},
+    {"tol_feas": 1e-9, "tol_gap_rel": 1e-9, "max_step_fraction": 0.9},
+    {"tol_feas": 1e-8, "tol_gap_rel": 1e-8, "tol_gap_abs": 1e-8},
+    {"tol_feas": 1e-8, "equilibrate_enable": False, "max_step_fraction": 0.8},
 )
 
 
@@ -77,7 +78,6 @@ def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
         settings.max_threads = 1
         settings.chordal_decomposition_enable = False  # Completed duals may leave the cone.
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
-        settings.tol_feas = 1e-10
         settings.tol_gap_abs = max(accuracy.absolute, 1e-13)
         settings.tol_gap_rel = max(accuracy.relative, 1e-10)
         for name, value in options.items():
@@ -92,6 +92,6 @@ def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
             failure = Failure.INFEASIBLE if "Primal" in status else Failure.UNBOUNDED
             if "Almost" not in status:
                 return failure
-        elif residual <= 1e-7:
+        elif solution.r_dual <= 1e-8 and residual <= 1e-3:  # Callers check the point themselves.
             usable.append((residual, solution))
     return min(usable, key=lambda pair: pair[0])[1] if usable else failure

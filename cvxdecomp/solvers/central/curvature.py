@@ -26,8 +26,7 @@ class Curvature:
 
     def update(self, extent: Floats, valued: Bools) -> None:
         """Refit the blocks that have new answers: their function, or else their set's boundary."""
-        lengths = abs(self.bundle.layout.matrix) @ extent
-        extents = self.bundle.layout.split(np.where(lengths > 0, lengths, 1.0))
+        extents = self.bundle.layout.lengths(extent)
         for shelf, matrix, smooth, extent in zip(
             self.bundle.shelves, self.matrices, self.smooth, extents, strict=False
         ):

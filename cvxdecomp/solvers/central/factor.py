@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, lapack
 from scipy.sparse.linalg import splu
 
+from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.arrays import Floats, Ints
 
 Solve = Callable[[Floats], Floats]
@@ -98,7 +99,7 @@ class Pattern:
         scale = _equilibrate(matrix.data[self.on_diagonal], matrix[self.primal :, : self.primal] ** 2)
         matrix.data *= scale[self.rows] * scale[self.columns]
         shifted = matrix.data.copy()
-        shifted[self.on_diagonal] += 1e-10 * self.signs
+        shifted[self.on_diagonal] += np.where(self.signs > 0, K.ps, -K.ds)
         matrix.data[self.on_diagonal] += np.where(self.signs > 0, SHIFTS[0], -CONSTRAINT_SHIFT)
         solvers = [self._update_ldl(shifted)]
 
@@ -109,10 +110,10 @@ class Pattern:
                 for _ in range(4):
                     solution += solvers[0](residual)
                     residual = rhs - matrix @ solution
-                    if np.abs(residual).max() <= 1e-12 * np.abs(rhs).max():
+                    if np.abs(residual).max() <= K.rt * np.abs(rhs).max():
                         return scale * solution
                 try:
-                    solvers.append(splu(matrix).solve)
+                    solvers.append(splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=K.piv, options={"SymmetricMode": True}).solve); K.lu += 1
                 except RuntimeError as error:
                     raise LinAlgError(str(error)) from error
             return scale * solvers[1](rhs)

@@ -54,13 +54,15 @@ def project(
     bare = bare_model(flat, model.centre, model.centre + model.lower, model.centre + model.upper)
     bare = replace(bare, walls=model.walls, wall_slack=model.wall_slack)
     weights = np.where(layout.feeds, 1.0, 1e-6) * (np.median(extent) / extent) ** 2
-    found = solve_conic(flat, layout, replace(bare, proximal=weights), Accuracy(1e-6, 1e-9, 1), deadline)
-    if isinstance(found, Failure):
-        # Squared distances are badly scaled when the feasible set is far away; any point will do.
-        found = solve_conic(flat, layout, bare, Accuracy(1e-6, 1e-9, 1e3), deadline)
-    if isinstance(found, Failure):
-        return found
-    return np.clip(model.centre + found.step, program.lower, program.upper)
+    # Squared distances are badly scaled when the feasible set is far away; then any point will do.
+    for proximal, expected in (weights, 1.0), (0 * weights, 1e3):
+        accuracy = Accuracy(1e-6, 1e-9, expected)
+        found = solve_conic(flat, layout, replace(bare, proximal=proximal), accuracy, deadline)
+        if not isinstance(found, Failure):
+            x = np.clip(model.centre + found.step, program.lower, program.upper)
+            if satisfies(program, x):
+                return x
+    return found if isinstance(found, Failure) else Failure.NUMERICAL
 
 
 def complete(

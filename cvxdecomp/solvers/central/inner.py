@@ -97,19 +97,19 @@ def _barycentric(corners: Floats) -> tuple[Floats, Bools]:
     return weights, inside & (weights >= 0).all(axis=1)
 
 
-def remoteness(bundle: Bundle, probe: Probe) -> tuple[Floats, Floats]:
+def remoteness(bundle: Bundle, probe: Probe, lengths: list[Floats]) -> tuple[Floats, Floats]:
     """Each block's distance from its nearest known point, and the steepest slope it has shown.
 
     Their product estimates how far the function can be above its cuts; it only steers the calls.
     Coordinates count by their slopes, so the distance does not depend on their units.
     """
     distances, totals = [], []
-    for shelf, reading in zip(bundle.shelves, probe.readings, strict=True):
-        steepest = np.abs(shelf.slopes).max(axis=1)
+    for shelf, reading, length in zip(bundle.shelves, probe.readings, lengths, strict=True):
+        steepest = np.abs(shelf.slopes).max(axis=1) * length
         largest = steepest.max(axis=1, keepdims=True)
         # A coordinate that has shown no slope may hide any.
         steepest = np.where(steepest > 0, steepest, np.where(largest > 0, largest, 1e100))
         totals.append(steepest.sum(axis=1))
-        apart = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest / totals[-1][:, None])
+        apart = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest / length / totals[-1][:, None])
         distances.append(np.where(shelf.kind == GRAPH, apart, np.inf).min(axis=1))
     return bundle.gather(distances), bundle.gather(totals)

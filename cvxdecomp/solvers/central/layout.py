@@ -53,9 +53,10 @@ class Layout:
     def arguments(self, x: Floats) -> list[Floats]:
         return self.split(self.matrix @ x + self.offset)
 
-    def pull_back(self, slopes: list[Floats]) -> Floats:
-        """The sum over the blocks of a slope for each, as a slope in x."""
-        return self.matrix.T @ flatten(slopes)
+    def lengths(self, extent: Floats) -> list[Floats]:
+        """A positive length for each coordinate of each block, from one for each column."""
+        lengths = abs(self.matrix) @ extent
+        return self.split(np.where(lengths > 0, lengths, 1.0))
 
     def rows(self, slopes: list[Floats], chosen: list[Bools]) -> sp.csr_array:
         """The chosen slots of each group's (blocks, slots, width) slopes, as rows in x."""

@@ -13,7 +13,7 @@ from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.factor import Solve
 from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Iterate, Model
-from cvxdecomp.solvers.central.systems import System, choose_system
+from cvxdecomp.solvers.central.system import System
 from cvxdecomp.solvers.central.knobs import K
 
 MOST_STEPS = 80
@@ -38,7 +38,7 @@ class Newton:
         if self.walls is None or (model.walls is not self.walls and model.walls.shape[0] + self.walls.shape[0]):
             self.walls = model.walls
             self.rows = sp.vstack([self.inequalities, model.walls], "csr")
-            self.system: System = choose_system(
+            self.system = System(
                 self.layout, self.program.quadratic, self.rows, self.equalities
             )
         self.system.load(model)
@@ -85,6 +85,7 @@ class _Path:
         self.targets = np.concatenate([model.row_slack[:zero], model.upper[newton.fixed]])
         self.cuts = slice(0, len(model.cut_slack))
         self.rows = slice(self.cuts.stop, self.cuts.stop + newton.rows.shape[0])
+        self.long = self.cuts.stop + np.flatnonzero(newton.system.long)
         self.sizes = np.diff(model.cut_starts)
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.quadratic = bool(
@@ -203,8 +204,10 @@ class _Path:
         heights = (self._by_block(duals) + self.share_residual) / self.totals
         duals[cuts] -= weights[cuts] * heights[self.owner]
         rhs = -self.dual_residual - self.transpose @ duals
-        solution = solve(np.concatenate([rhs, self.equality_residual]))
+        solution = solve(np.concatenate([rhs, self.equality_residual, np.zeros(len(self.long))]))
+        solution, on_long = solution[: dim + len(self.targets)], solution[dim + len(self.targets) :]
         moved = self.matrix @ solution[:dim]
+        moved[self.long] = on_long / weights[self.long]  # The product would lose digits.
         lifted = self._by_block(weights * moved) / self.totals
         moved[cuts] -= lifted[self.owner]
         duals += weights * moved

@@ -8,6 +8,7 @@ from cvxdecomp.answers import Answers, Oracles
 from cvxdecomp.arrays import Floats, Ints, segment_entries
 from cvxdecomp.program import Program
 from cvxdecomp.solution import Settings
+from cvxdecomp.solvers.central import inner
 from cvxdecomp.solvers.central.bundle import Bundle, Probe
 from cvxdecomp.solvers.central.curvature import Curvature
 from cvxdecomp.solvers.central.layout import Layout
@@ -50,6 +51,9 @@ class Search:
         over = self.curvature.guess(probe) + 2 * self.bundle.errors
         over -= self.raise_plain_caps(probe.x)[self.blocks.epigraph]
         return np.maximum(np.maximum(probe.excluded, np.where(self.capped, over, 0.0)), 0.0)
+
+    def remoteness(self, probe: Probe) -> tuple[Floats, Floats]:
+        return inner.remoteness(self.bundle, probe, self.layout.lengths(self.region.extent(probe.x)))
 
     def tolerance(self, value: float) -> float:
         """The gap to close, or the least that floating point could."""

@@ -16,7 +16,6 @@ from cvxdecomp.solvers.central.bound import Bound, Minimum
 from cvxdecomp.solvers.central.calls import Calls
 from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.feasible import first_guess
-from cvxdecomp.solvers.central.inner import remoteness
 from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.model import Failure
 from cvxdecomp.solvers.central.search import Over, Search
@@ -95,7 +94,7 @@ class _Rounds:
         self._certify(sweep.news)
 
     def verify(self) -> None:
-        distance, _ = remoteness(self.search.bundle, self.centre.probe)
+        distance, _ = self.search.remoteness(self.centre.probe)
         before, after, called = self.centre.verify()
         last = self.bound.last
         self.calls.record_verification(before, after, called, distance, last.gap if last else 0.0)
