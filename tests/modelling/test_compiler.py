@@ -34,7 +34,7 @@ def square(e):
 
 
 def sparse(rng, *shape):
-    return sp.random_array(shape, density=0.6, rng=rng)
+    return sp.coo_array(rng.random(shape) * (rng.random(shape) < 0.6))
 
 
 STEPS = [
