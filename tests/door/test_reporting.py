@@ -68,7 +68,7 @@ def test_the_plot_shows_the_history_and_the_calls(pyplot):
 
 
 @pytest.mark.parametrize(("copies", "max_calls"), [(1, None), (1, 0), (30, None)])
-@pytest.mark.filterwarnings("error", "ignore:.*deprecated - use")  # Older matplotlib.
+@pytest.mark.filterwarnings("error", "ignore:.* deprecated.* use ")  # From old matplotlib.
 def test_any_outcome_can_be_drawn(pyplot, copies, max_calls):
     outcome = solve(distances(CENTRES * copies), max_calls=max_calls)
     figure = plot(outcome, ["a", "a", "b", "$\\c$", "d"] * copies)
