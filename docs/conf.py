@@ -10,7 +10,7 @@ release = cvxdecomp.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 default_role = "literal"  # Docstrings quote code in single backticks.
-smartquotes = False  # Quoted messages must match a search for them.
+smartquotes_action = "D"  # Dashes only: quoted messages must match a search for them.
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
