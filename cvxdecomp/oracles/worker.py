@@ -83,6 +83,8 @@ def prepare(parent: int) -> None:
     first_parent = parent if os.name == "posix" else os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    # loky restarts a worker that grows by 300 MB, but here that is a callback's data or library.
+    vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = float("inf")
 
 
 def _functions(solve: str, shelf: int, shipment: bytes | None) -> Functions | None:

@@ -210,3 +210,17 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
         assert_pinned(tmp_path, 2)
         assert_as_serial(solve(logged_sites(tmp_path, die_once(tmp_path)), executor=client))
         assert (tmp_path / "died").exists()
+
+
+def test_a_worker_that_loads_large_data_is_not_restarted_as_a_leak(tmp_path):
+    pytest.importorskip("psutil")  # Without it, loky does not watch memory.
+    loaded = []
+
+    def load():
+        if not loaded:
+            loaded.append(np.ones(50_000_000))
+            time.sleep(1.1)  # loky looks once a second.
+
+    outcome = solve(logged_sites(tmp_path, load), workers=1, max_calls=4 * len(CENTRES))
+    assert outcome.oracle_calls == 4 * len(CENTRES)
+    assert_pinned(tmp_path, 1)
