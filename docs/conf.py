@@ -1,4 +1,4 @@
-"""Sphinx settings. Build with `sphinx-build -W docs docs/_build` from the project's root."""
+"""Sphinx settings. From the project's root: `sphinx-build -W docs docs/_build/html`."""
 
 from pathlib import Path
 
