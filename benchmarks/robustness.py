@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import median
 from typing import Any
 
 import cvxpy as cp
@@ -123,10 +123,10 @@ def compare(
         if baseline.fault or run.fault:
             tables.row(name, baseline.calls_or_fault, run.calls_or_fault, "")
         else:
-            ratios.append(max(run.calls, 1) / baseline.calls)  # A re-solve may need no call.
+            ratios.append(run.calls / baseline.calls)
             tables.row(name, baseline.calls, run.calls, ratios[-1])
     if ratios:
-        tables.note(f"Geometric mean {geometric_mean(ratios):.2f}, worst {max(ratios):.2f}.")
+        tables.note(f"Median {median(ratios):.2f}, worst {max(ratios):.2f}.")
     return results
 
 
