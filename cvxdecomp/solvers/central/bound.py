@@ -7,10 +7,12 @@ import numpy as np
 
 from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.certificate import Certificate, certify
-from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.master import Outer, Solved
 from cvxdecomp.solvers.central.model import Accuracy, Failure
 from cvxdecomp.solvers.central.search import Search
+
+EXACT = 1e-3  # The accuracy of an exact master, as a part of the tolerance.
+ROUGH = 0.05  # That of one whose point is not needed, as a part of the gap.
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Bound:
         model, extent = outer.model, region.extent(centre.x)
         tolerance = search.tolerance(model.value)
         expected = last.gap if last else 0.1 * float(model.steepness() @ extent)
-        tight = Accuracy(1e-9, K.tiny * tolerance, expected)
-        accuracy = tight if exact else Accuracy(K.lp, K.lp * tolerance, expected)
+        tight = Accuracy(1e-9, EXACT * tolerance, expected)
+        accuracy = tight if exact else Accuracy(ROUGH, ROUGH * tolerance, expected)
         solved = search.master.solve(outer, last.solved if last else None, accuracy, extent)
         if isinstance(solved, Failure):
             return solved
@@ -66,16 +68,18 @@ class Bound:
                     self._leave_region(outer, solved, tight, insist=True)
                 elif region.reach(solved.x) < 0.9:
                     self._leave_region(outer, solved, accuracy, insist=False)
-        gap = max(gap, K.tiny * tolerance)
+        gap = max(gap, EXACT * tolerance)
         shrinkage = gap / last.gap if last else 0.0
         self.last = Minimum(outer, solved, certificate, exact, tolerance, gap, shrinkage)
         return self.last
 
     def _leave_region(self, outer: Outer, solved: Solved, accuracy: Accuracy, insist: bool) -> None:
-        """If the cuts enclose the minimum, the model without the region proves a bound for all x."""
+        """If the cuts enclose the minimum, the model with no region bounds every x."""
         search, program, x = self.search, self.search.program, outer.model.centre
         model = replace(outer.model, lower=program.lower - x, upper=program.upper - x)
-        found = search.master.solve(replace(outer, model=model), solved, accuracy, search.region.extent(x), insist)
+        found = search.master.solve(
+            replace(outer, model=model), solved, accuracy, search.region.extent(x), insist
+        )
         if not isinstance(found, Failure):
             certificate = certify(program, search.region, model, found.iterate)
             self.everywhere = max(self.everywhere, certificate.everywhere)

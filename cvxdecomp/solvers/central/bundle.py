@@ -11,7 +11,7 @@ from cvxdecomp.solvers.central.layout import Group, Layout
 
 EMPTY, GRAPH, OUTSIDE, FLOOR = range(4)
 SAME_SLOPE = 1e-12
-FIELDS = "points slopes values errors precision kind cutting born used".split()
+FIELDS = "points", "slopes", "values", "errors", "precision", "kind", "cutting", "born", "used"
 
 
 class Shelf:
@@ -23,7 +23,7 @@ class Shelf:
 
     def __init__(self, group: Group, floor: Floats) -> None:
         count, width = group.real.shape
-        self.group, self.capacity = group, 3 * width + 12
+        self.group, self.capacity = group, 3 * width + 6
         self.points, self.slopes = np.zeros((count, 1, width)), np.zeros((count, 1, width))
         self.cutting = np.isfinite(floor)[:, None]  # False for a repeat of another slot's cut.
         self.kind = np.where(self.cutting, FLOOR, EMPTY).astype(np.int8)
@@ -31,7 +31,7 @@ class Shelf:
         self.errors, self.precision = np.zeros((count, 1)), np.zeros((count, 1))
         self.born = np.zeros((count, 1), dtype=np.int32)  # When the answer came.
         self.used = np.zeros((count, 1), dtype=np.int32)  # When a master last leaned on it.
-        self.repeated = np.zeros((count, 2), dtype=np.int32)  # When a slope, or a normal, last recurred.
+        self.repeated = np.zeros((count, 2), dtype=np.int32)  # When a slope, or normal, recurred.
 
     def add(self, places: Ints, answers: Answers, clock: int) -> None:
         """Store one answer for each of these distinct blocks."""
@@ -46,26 +46,36 @@ class Shelf:
             slopes[outside] /= length[:, None]
         kind = np.where(outside, OUTSIDE, GRAPH)
 
+        heights = values - errors - 1e3 * answers.precision * np.abs(values)
+        cutting = self._replace_twins(places, points, slopes, heights, outside, clock)
+        slots = places, self._vacancies(places)
+        new = points, slopes, values, errors, answers.precision, kind, cutting, clock, clock
+        for field, content in zip(FIELDS, new, strict=True):
+            getattr(self, field)[slots] = content
+
+    def _replace_twins(
+        self,
+        places: Ints,
+        points: Floats,
+        slopes: Floats,
+        heights: Floats,
+        outside: Bools,
+        now: int,
+    ) -> Bools:
+        """Which new cuts are to be used. Of two parallel ones, only the higher is."""
         difference = np.abs(self.slopes[places] - slopes[:, None])
         twin = (difference <= SAME_SLOPE * np.abs(slopes)[:, None]).all(axis=2)
         twin &= self.cutting[places] & ((self.kind[places] == OUTSIDE) == outside[:, None])
         repeats = np.flatnonzero(twin.any(axis=1))
         old = places[repeats], twin[repeats].argmax(axis=1)
         travel = np.einsum("nd,nd->n", self.slopes[old], points[repeats] - self.points[old])
-        height = self.values[old] - self.errors[old] + travel
-        # Of two parallel cuts, keep the higher one, or the one that rounding has spoiled less.
         rounding = self.precision[old] * (np.abs(self.values[old]) + np.abs(travel))
-        margin = answers.precision[repeats] * np.abs(values[repeats])
-        better = (values - errors)[repeats] - 1e3 * margin > height - rounding
+        higher = heights[repeats] > self.values[old] - self.errors[old] + travel - rounding
+        self.cutting[old] = ~higher
+        self.repeated[places[repeats], outside[repeats].astype(int)] = now
         cutting = np.ones(len(places), dtype=bool)
-        cutting[repeats] = better
-        self.cutting[old] = ~better
-        self.repeated[places[repeats], outside[repeats].astype(int)] = clock
-
-        slots = places, self._vacancies(places)
-        new = points, slopes, values, errors, answers.precision, kind, cutting, clock, clock
-        for field, content in zip(FIELDS, new, strict=True):
-            getattr(self, field)[slots] = content
+        cutting[repeats] = higher
+        return cutting
 
     def _vacancies(self, places: Ints) -> Ints:
         """An empty slot, else the oldest repeat, else the cut that has been idle longest."""
@@ -74,7 +84,8 @@ class Shelf:
             extra = min(max(2, slots // 4), self.capacity - slots)
             for field in FIELDS:
                 table = getattr(self, field)
-                setattr(self, field, np.concatenate([table, np.zeros_like(table[:, [0] * extra])], 1))
+                blank = np.zeros((len(table), extra, *table.shape[2:]), table.dtype)
+                setattr(self, field, np.concatenate([table, blank], axis=1))
         kept = self.cutting[places] + 2.0 * (self.kind[places] == FLOOR)
         return (self.used[places] + 2.0**32 * kept).argmin(axis=1)
 
@@ -121,7 +132,8 @@ class Bundle:
     def load(self, answers: Answers) -> None:
         """Store any answers, oldest first: every block's first, then every block's second..."""
         order = np.argsort(answers.blocks, kind="stable")
-        ranks = np.arange(len(order)) - np.searchsorted(answers.blocks[order], answers.blocks[order])
+        blocks = answers.blocks[order]
+        ranks = np.arange(len(order)) - np.searchsorted(blocks, blocks)
         by_rank = order[np.argsort(ranks, kind="stable")]
         for layer in np.split(by_rank, np.cumsum(np.bincount(ranks)))[:-1]:
             self.add(answers.select(layer))
@@ -134,7 +146,9 @@ class Bundle:
         return gathered
 
     def probe(self, x: Floats) -> Probe:
-        readings = [_read(*pair) for pair in zip(self.shelves, self.layout.arguments(x), strict=True)]
+        readings = [
+            _read(*pair) for pair in zip(self.shelves, self.layout.arguments(x), strict=True)
+        ]
         model = self.gather([reading.model for reading in readings])
         return Probe(x, readings, model, self.gather([reading.excluded for reading in readings]))
 
@@ -150,5 +164,7 @@ def _read(shelf: Shelf, arguments: Floats) -> Reading:
     below = np.where(graph, heights, -np.inf)
     active = below.argmax(axis=1)
     model = below[np.arange(len(active)), active]
-    excluded = np.where(walls, heights, -np.inf).max(axis=1) if walls.any() else np.full(len(model), -np.inf)
+    excluded = np.full(len(model), -np.inf)
+    if walls.any():
+        excluded = np.where(walls, heights, -np.inf).max(axis=1)
     return Reading(offsets, heights, graph, active, model, excluded)

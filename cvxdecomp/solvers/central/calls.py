@@ -7,8 +7,11 @@ import numpy as np
 from cvxdecomp.arrays import Bools, Floats, Ints
 from cvxdecomp.solvers.central import inner
 from cvxdecomp.solvers.central.bundle import Probe
-from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.search import Search
+
+NEGLIGIBLE = 0.03  # Errors that add up to this part of the promised decrease do not matter.
+GIVE_UP = 0.5  # A sweep stops once its surprises have undone this part of the promise.
+LONGEST_REST = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,7 @@ class Target:
     x: Floats
     promise: float  # The decrease that the model expects there.
     gap: float
+    tolerance: float
     prices: Floats  # What a unit of each block's value or violation costs.
     lowest: Floats  # The model's minimizer.
     thorough: bool  # Call every block that has no answer here.
@@ -27,14 +31,17 @@ class Sweep:
     probe: Probe  # At the target, with the new answers.
     ceiling: inner.Ceiling
     called: Bools
-    refused: Bools  # The target is outside these blocks' domains.
-    surprises: Floats  # How much worse than expected each called block was, priced.
+    surprise: float  # How much worse than expected the called blocks were, priced.
     unseen_surprise: float  # The same for the due blocks that were not reached, by proportion.
     news: bool  # Some answer changed the model by more than its share.
 
 
 class Calls:
-    """A block whose answers bring no news rests for 1, 3, 7, ... rounds."""
+    """Skips a block that is close to a known point, and rests one whose cuts keep being right.
+
+    A rest lasts 1, 3, 7, ... rounds. It ends early if the block moves much further than its cuts
+    were tested, or if its last error, grown with the square of the distance, would now matter.
+    """
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -42,76 +49,87 @@ class Calls:
         self.rest = np.zeros(count, dtype=np.intp)
         self.idle = np.zeros(count, dtype=np.intp)  # Rounds since the last call.
         self.bend = np.zeros(count)  # The last error of the cuts, over the squared distance.
-        self.tested = np.zeros(count)  # The longest distance at which the cuts have held since news.
+        self.tested = np.zeros(count)  # The longest distance at which the cuts have held.
         # About a quarter of the blocks, in multiples of 16 so that parallel workers stay busy.
-        self.batch = K.minb * -(-count // K.batch)
+        self.batch = 16 * (1 + (count - 1) // 64 if count else 1)
 
-    def sweep(self, target: Target, tolerance: float) -> Sweep:
+    def sweep(self, target: Target) -> Sweep:
         """Call the due blocks in batches, until the target is seen to be a poor point."""
         search, bundle, prices = self.search, self.search.bundle, target.prices
-        before, lowest_before = bundle.probe(target.x), bundle.probe(target.lowest).model
+        before, lowest_before = bundle.probe(target.x), bundle.probe(target.lowest)
         top = inner.answered(bundle, before)
         distance, slope = search.remoteness(before)
-        batches = self._batches(target, before, np.isinf(top.values), distance, slope, tolerance)
+        due = np.isinf(top.values)
+        if not target.thorough:
+            due &= self._in_doubt(target, before, distance * slope)
+            due &= self._awake(target, due, distance)
+
         expected = search.curvature.guess(before, everywhere=True)
         smooth = bundle.gather(search.curvature.smooth).astype(bool)
-        called, surprises = np.zeros(len(prices), dtype=bool), np.zeros(len(prices))
-        for batch in batches:
+        # A quasi-Newton step needs every slope at one point.
+        whole = target.whole or 2 * smooth.sum() >= len(smooth)
+        called, surprise = np.zeros(len(prices), dtype=bool), 0.0
+        for batch in self._batches(due):
             top.record(search.ask(batch, target.x))
             called[batch] = True
             rated = batch[np.isfinite(top.values[batch]) & np.isfinite(expected[batch])]
-            surprises[rated] = prices[rated] * (top.values - top.errors - expected)[rated]
-            # A quasi-Newton step needs every slope at one point.
-            may_stop = not target.whole and smooth.mean() < 0.5 and K.stop
-            if may_stop and surprises.sum() > max(K.stop * target.promise, tolerance):
+            surprise += float(prices[rated] @ ((top.values - top.errors)[rated] - expected[rated]))
+            if not whole and surprise > max(GIVE_UP * target.promise, target.tolerance):
                 break
 
-        after = bundle.probe(target.x)
-        refused = called & np.isinf(top.values)
-        overshoot = np.maximum(after.excluded, 0)
-        surprises[refused] = ((prices - search.blocks.weight) * overshoot)[refused]
-        news = refused | self._raised(before.model, after.model, prices, K.share * max(target.promise, tolerance))
-        lowest = bundle.probe(target.lowest).model
-        news |= self._raised(lowest_before, lowest, prices, 10 * K.share * max(target.gap, tolerance))
-        news |= search.violations(after) > 0
-        self.record(called, news | (smooth & bool(K.sn)), before, after, distance)
-        unseen = sum(map(len, batches)) / max(called.sum(), 1) - 1
-        unseen_surprise = max(unseen * float(surprises.sum()), 0.0)
-        return Sweep(after, top, called, refused, surprises, unseen_surprise, bool(news.any()))
+        after, refused = bundle.probe(target.x), called & np.isinf(top.values)
+        overshoot = (prices - search.blocks.weight) * np.maximum(after.excluded, 0)
+        surprise += float(overshoot[refused].sum())
+        news = refused | (search.violations(after) > 0)
+        news |= self._raised(before, after, prices, max(target.promise, target.tolerance))
+        # An answer that changes nothing here may still raise the lower bound.
+        lowest, gap = bundle.probe(target.lowest), max(target.gap, target.tolerance)
+        news |= self._raised(lowest_before, lowest, prices, 10 * gap)
+        self._record(called, news | smooth, before, after, distance)
+        unseen = max((due.sum() / max(called.sum(), 1) - 1) * surprise, 0.0)
+        return Sweep(after, top, called, surprise, unseen, bool((news & called).any()))
 
-    def record(self, called: Bools, news: Bools, before: Probe, after: Probe, distance: Floats) -> None:
-        rated = called & np.isfinite(before.model) & np.isfinite(distance) & (distance > 0)
-        error = after.model[rated] - before.model[rated]
-        error *= error > 1e-13 * np.abs(after.model[rated])
-        self.bend[rated] = error / np.maximum(distance[rated] ** 2, 1e-300)
-        self.tested[rated] = np.where(news, 0, np.maximum(self.tested, distance))[rated]
-        longer = np.minimum(K.grow * self.rest + K.rest, 1 << 20)
-        self.rest = np.where(called, np.where(news, 0, longer), self.rest)
-        self.idle = np.where(called, 0, self.idle + 1)
-
-    def record_verification(self, before: Probe, after: Probe, called: Bools, distance: Floats, slack: float) -> None:
+    def record_verification(
+        self, before: Probe, after: Probe, called: Bools, distance: Floats, gap: float
+    ) -> None:
         prices = np.where(self.search.capped, 1.0, self.search.blocks.weight)
-        raised = self._raised(before.model, after.model, prices, K.share * slack)
-        self.record(called, raised | (after.excluded >= 0), before, after, distance)
+        news = self._raised(before, after, prices, gap) | (after.excluded >= 0)
+        self._record(called, news, before, after, distance)
 
-    def _raised(self, before: Floats, after: Floats, prices: Floats, allowance: float) -> Bools:
-        with np.errstate(invalid="ignore"):
-            rise = prices * (after - before)
-        return (rise > allowance * self.search.shares) | (np.isinf(before) & np.isfinite(after))
+    def _in_doubt(self, target: Target, probe: Probe, doubt: Floats) -> Bools:
+        """The inner set's test. Membership has no degrees, so a constraint is always in doubt."""
+        weight, shares = self.search.blocks.weight, self.search.shares
+        restricted = (weight == 0) | np.isfinite(probe.excluded)
+        return restricted | (doubt * weight > NEGLIGIBLE * target.promise * shares)
 
-    def _batches(self, target: Target, probe: Probe, unanswered: Bools, distance: Floats, slope: Floats, tolerance: float) -> list[Ints]:
-        """The blocks that are in doubt and not resting, those that have waited longest first."""
-        search, due = self.search, unanswered
-        if not target.thorough and K.select:
-            restricted = (search.blocks.weight == 0) | np.isfinite(probe.excluded)
-            distance = np.minimum(distance, 1e100)
-            doubt = distance * slope * search.blocks.weight
-            due = due & (restricted | (doubt > K.share * target.promise * search.shares) | (not K.inner))
-            foreseen = target.prices * self.bend * distance**2
-            awake = (self.idle >= self.rest // K.slow) | (distance > K.far * self.tested)
-            awake = due & (awake | (foreseen > K.wake * max(target.promise, tolerance) * search.shares))
-            due = awake if awake.any() else due
+    def _awake(self, target: Target, due: Bools, distance: Floats) -> Bools:
+        allowance = 3 * NEGLIGIBLE * max(target.promise, target.tolerance) * self.search.shares
+        awake = (self.idle >= self.rest) | (distance > 10 * self.tested)
+        awake |= target.prices * self.bend * distance**2 > allowance
+        return awake if (awake & due).any() else due
+
+    def _batches(self, due: Bools) -> list[Ints]:
+        """Those that have waited longest come first."""
         chosen = np.flatnonzero(due)
         chosen = chosen[np.argsort(-self.idle[chosen], kind="stable")]
-        cuts = self.batch * np.arange(1, len(chosen) // max(self.batch, 1))
-        return [np.sort(part) for part in np.split(chosen, cuts) if len(part)]
+        parts = np.split(chosen, self.batch * np.arange(1, len(chosen) // self.batch))
+        return [np.sort(part) for part in parts if len(part)]
+
+    def _raised(self, before: Probe, after: Probe, prices: Floats, scale: float) -> Bools:
+        seen = np.isfinite(before.model)
+        raised = ~seen & np.isfinite(after.model)
+        rise = prices[seen] * (after.model[seen] - before.model[seen])
+        raised[seen] = rise > NEGLIGIBLE * scale * self.search.shares[seen]
+        return raised
+
+    def _record(
+        self, called: Bools, news: Bools, before: Probe, after: Probe, distance: Floats
+    ) -> None:
+        rated = called & np.isfinite(before.model) & (distance > 1e-100)
+        error = np.maximum(after.model[rated] - before.model[rated], 0)
+        error *= error > 1e-13 * np.abs(after.model[rated])
+        self.bend[rated] = error / distance[rated] ** 2
+        self.tested[rated] = np.where(news, 0, np.maximum(self.tested, distance))[rated]
+        longer = np.minimum(2 * self.rest + 1, LONGEST_REST)
+        self.rest = np.where(called, np.where(news, 0, longer), self.rest)
+        self.idle = np.where(called, 0, self.idle + 1)

@@ -13,7 +13,6 @@ from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.solvers.central import feasible, inner
 from cvxdecomp.solvers.central.bundle import Probe
 from cvxdecomp.solvers.central.calls import Sweep
-from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.model import Accuracy, Failure
 from cvxdecomp.solvers.central.search import Search
 
@@ -53,7 +52,9 @@ class Centre:
         return self.place.probe.x
 
     def penalty(self, place: Place) -> float:
-        return 0.0 if place.feasible else float(self.penalties @ self.search.violations(place.probe))
+        return (
+            0.0 if place.feasible else float(self.penalties @ self.search.violations(place.probe))
+        )
 
     def merit(self, place: Place) -> float:
         if np.isinf(place.probe.model[self.search.blocks.weight > 0]).any():
@@ -64,7 +65,7 @@ class Centre:
         """What the inner sets prove here, if it is close enough to stand for the value."""
         search = self.search
         value = search.objective(self.x, self.probe.model)
-        slack = K.hull * min(search.tolerance(value), 1e-6 * max(1, abs(value))) * search.shares
+        slack = 0.01 * min(search.tolerance(value), 1e-6 * max(1, abs(value))) * search.shares
         slack /= np.maximum(search.blocks.weight, 1e-300)
         return inner.ceiling(search.bundle, search.blocks, self.probe, slack)
 
@@ -102,13 +103,17 @@ class Centre:
 
     def reprice(self, prices: Floats) -> None:
         """Twice a constraint's multiplier makes its penalty exact."""
-        self.penalties = np.maximum(2 * (prices - self.search.blocks.weight), K.pen * self.penalties)
+        self.penalties = np.maximum(2 * (prices - self.search.blocks.weight), self.penalties / 2)
 
     def reconsider(self) -> bool:
         """Go back to the incumbent, or to the last centre, if it now looks better."""
         merit, upper, point = self.merit(self.place), self.incumbent.upper, self.incumbent.point
         before = self.merit(self.previous) if self.previous else math.inf
-        if point is not None and point is not self.x and upper + 1e-3 * self.search.tolerance(upper) < min(merit, before):
+        if (
+            point is not None
+            and point is not self.x
+            and upper + 1e-3 * self.search.tolerance(upper) < min(merit, before)
+        ):
             self.place = Place(self.search.bundle.probe(point), True, True)
         elif self.previous and before < merit:
             self.place = self.previous
@@ -135,7 +140,9 @@ class Centre:
         if search.capped.any():
             least = np.where(known, top.values + top.errors, search.curvature.guess(probe))
             x = self._completed(probe, least)
-            if feasible.exceeds(least[search.capped], x[search.blocks.epigraph[search.capped]]).any():
+            if feasible.exceeds(
+                least[search.capped], x[search.blocks.epigraph[search.capped]]
+            ).any():
                 return Place(probe, False, verified)
         if known.all():
             upper = search.objective(x, top.values + top.errors)
@@ -150,5 +157,7 @@ class Centre:
             return x
         accuracy = Accuracy(1e-10, 1e-3 * search.tolerance(search.estimate(probe)), 1.0)
         bounds, deadline = search.region.bounds(), search.settings.deadline
-        found = feasible.complete(search.program, search.layout, x, least, bounds, accuracy, deadline)
+        found = feasible.complete(
+            search.program, search.layout, x, least, bounds, accuracy, deadline
+        )
         return x if isinstance(found, Failure) else found

@@ -45,7 +45,9 @@ def solve_conic(
     # Far cuts and bounds have huge slacks, and Clarabel's tolerances are relative to the largest.
     count = sum(part.shape[0] for part in linear)
     scale = np.ones(len(limits))
-    scale[:count] = 1 / np.maximum(np.abs(limits[:count]) / max(1.0, min(accuracy.expected, 1e3)), 1)
+    scale[:count] = 1 / np.maximum(
+        np.abs(limits[:count]) / max(1.0, min(accuracy.expected, 1e3)), 1
+    )
     quadratic = program.quadratic + sp.diags_array(model.proximal)
     if model.metrics is not None:
         quadratic = quadratic + layout.quadratic(model.metrics)
@@ -54,7 +56,11 @@ def solve_conic(
         np.concatenate([model.gradient, np.ones(heights)]),
         sp.csc_array(sp.diags_array(scale) @ rows),
         scale * limits,
-        [clarabel.NonnegativeConeT(count), clarabel.ZeroConeT(len(pinned)), *clarabel_cones(program.cones)],
+        [
+            clarabel.NonnegativeConeT(count),
+            clarabel.ZeroConeT(len(pinned)),
+            *clarabel_cones(program.cones),
+        ],
     )
     solution = _attempt(data, accuracy, deadline)
     if isinstance(solution, Failure):

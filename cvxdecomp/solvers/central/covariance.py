@@ -11,7 +11,7 @@ from cvxdecomp.arrays import Bools, Floats, Ints, starts_of
 
 
 def overlap_pays(matrix: sp.csr_array, count: int) -> bool:
-    """Whether `count` blocks with these padded arguments are cheaper as `Shared` than `Separate`."""
+    """Whether `count` blocks with these arguments are cheaper as `Shared` than `Separate`."""
     shared = len(np.unique(matrix.indices))
     reads = np.diff(matrix.indptr).reshape(count, -1).sum(axis=1)
     cuts = 8 * count  # A typical number. Dense products run some 25 times faster than scattering.

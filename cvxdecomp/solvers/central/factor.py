@@ -8,13 +8,12 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, lapack
 from scipy.sparse.linalg import splu
 
-from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.arrays import Floats, Ints
 
 Solve = Callable[[Floats], Floats]
 
 DENSE_SPEEDUP = 20  # LAPACK's operations a second, over those of a simplicial LDL.
-SHIFTS = 1e-14, 1e-12, 1e-9, 1e-6  # Relative to the diagonal; tried in turn.
+SHIFTS = 1e-15, 1e-13, 1e-10, 1e-6  # Relative to the diagonal; tried in turn.
 CONSTRAINT_SHIFT = 1e-15  # On equilibrated rows: lets redundant equalities factor.
 
 
@@ -76,13 +75,17 @@ class Pattern:
 
     def factor(self, values: Floats) -> Solve:
         if self.dense:
-            summed = np.bincount(self.positions, values, self.size**2)
-            return factor_dense(summed.reshape(self.size, self.size), self.primal)
-        self.matrix.data = data = np.bincount(self.positions, values, len(self.rows))
+            return factor_dense(
+                self._sum(values, self.size**2).reshape(self.size, self.size), self.primal
+            )
+        self.matrix.data = data = self._sum(values, len(self.rows))
         if self.primal < self.size:
             return self._factor_indefinite()
         data[self.on_diagonal] *= 1 + SHIFTS[0]
         return self._update_ldl(data)
+
+    def _sum(self, values: Floats, count: int) -> Floats:
+        return np.bincount(self.positions, values, count).astype(float, copy=False)
 
     def _update_ldl(self, data: Floats) -> Solve:
         self.triangle.data = data[self.in_triangle]
@@ -96,10 +99,12 @@ class Pattern:
     def _factor_indefinite(self) -> Solve:
         """LDL does not pivot, so refine its answers, and fall back on an LU that does."""
         matrix = self.matrix
-        scale = _equilibrate(matrix.data[self.on_diagonal], matrix[self.primal :, : self.primal] ** 2)
+        scale = _equilibrate(
+            matrix.data[self.on_diagonal], matrix[self.primal :, : self.primal] ** 2
+        )
         matrix.data *= scale[self.rows] * scale[self.columns]
         shifted = matrix.data.copy()
-        shifted[self.on_diagonal] += np.where(self.signs > 0, K.ps, -K.ds)
+        shifted[self.on_diagonal] += np.where(self.signs > 0, 1e-14, -1e-10)
         matrix.data[self.on_diagonal] += np.where(self.signs > 0, SHIFTS[0], -CONSTRAINT_SHIFT)
         solvers = [self._update_ldl(shifted)]
 
@@ -110,10 +115,11 @@ class Pattern:
                 for _ in range(4):
                     solution += solvers[0](residual)
                     residual = rhs - matrix @ solution
-                    if np.abs(residual).max() <= K.rt * np.abs(rhs).max():
+                    if np.abs(residual).max() <= 1e-11 * np.abs(rhs).max():
                         return scale * solution
                 try:
-                    solvers.append(splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=K.piv, options={"SymmetricMode": True}).solve); K.lu += 1
+                    options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
+                    solvers.append(splu(matrix, "MMD_AT_PLUS_A", options=options).solve)
                 except RuntimeError as error:
                     raise LinAlgError(str(error)) from error
             return scale * solvers[1](rhs)

@@ -10,6 +10,7 @@ from cvxdecomp.arrays import Bools, Floats, Ints
 from cvxdecomp.program import Blocks
 from cvxdecomp.solvers.central.bundle import GRAPH, Bundle, Probe, Reading, Shelf
 
+VAST = 1e100  # Stands for infinity where it will be multiplied.
 WIDEST_HULL = 8  # Beyond this, a point is hardly ever inside the hull of the known ones.
 
 
@@ -19,10 +20,6 @@ class Ceiling:
 
     values: Floats
     errors: Floats
-
-    @property
-    def complete(self) -> bool:
-        return bool(np.isfinite(self.values).all())
 
     def record(self, answers: Answers) -> None:
         """Take in answers at the point."""
@@ -52,7 +49,9 @@ def ceiling(bundle: Bundle, blocks: Blocks, probe: Probe, slack: Floats) -> Ceil
         chosen = members[places]
         tops = np.where(shelf.kind == GRAPH, shelf.values + shelf.errors, np.inf)[places]
         bound = _hull_bound(shelf, reading, places, tops)
-        declared = np.flatnonzero(np.isfinite(blocks.lipschitz[chosen]) & np.isinf(reading.excluded[places]))
+        declared = np.flatnonzero(
+            np.isfinite(blocks.lipschitz[chosen]) & np.isinf(reading.excluded[places])
+        )
         reach = np.linalg.norm(reading.offsets[places[declared]], axis=2)
         cones = tops[declared] + blocks.lipschitz[chosen[declared], None] * reach
         bound[declared] = np.minimum(bound[declared], cones.min(axis=1))
@@ -108,8 +107,10 @@ def remoteness(bundle: Bundle, probe: Probe, lengths: list[Floats]) -> tuple[Flo
         steepest = np.abs(shelf.slopes).max(axis=1) * length
         largest = steepest.max(axis=1, keepdims=True)
         # A coordinate that has shown no slope may hide any.
-        steepest = np.where(steepest > 0, steepest, np.where(largest > 0, largest, 1e100))
+        steepest = np.where(steepest > 0, steepest, np.where(largest > 0, largest, VAST))
         totals.append(steepest.sum(axis=1))
-        apart = np.einsum("nkd,nd->nk", np.abs(reading.offsets), steepest / length / totals[-1][:, None])
-        distances.append(np.where(shelf.kind == GRAPH, apart, np.inf).min(axis=1))
+        apart = np.einsum(
+            "nkd,nd->nk", np.abs(reading.offsets), steepest / length / totals[-1][:, None]
+        )
+        distances.append(np.where(shelf.kind == GRAPH, apart, VAST).min(axis=1))
     return bundle.gather(distances), bundle.gather(totals)

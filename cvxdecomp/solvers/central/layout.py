@@ -1,5 +1,6 @@
 """Blocks of similar size, padded to one width so that NumPy can treat them together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,9 @@ class Layout:
             members = np.flatnonzero(size_class == chosen)
             coordinates = np.arange(blocks.sizes[members].max())
             real = coordinates < blocks.sizes[members, None]
-            entries.append(np.where(real, blocks.starts[members, None] + coordinates, total).ravel())
+            entries.append(
+                np.where(real, blocks.starts[members, None] + coordinates, total).ravel()
+            )
             self.groups.append(Group(members, real, slice(used, used + real.size)))
             self.group_of[members], self.place[members] = number, np.arange(len(members))
             used += real.size
@@ -77,5 +80,5 @@ class Layout:
         return sp.csr_array(self.matrix.T @ self.rows(matrices, every_row))
 
 
-def flatten(tables: list[Floats]) -> Floats:
+def flatten(tables: Sequence[np.ndarray]) -> Floats:
     return np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])

@@ -13,7 +13,6 @@ from cvxdecomp.solvers.central.curvature import WIDEST, Curvature
 from cvxdecomp.solvers.central.layout import flatten
 from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
 from cvxdecomp.solvers.central.newton import Newton
-from cvxdecomp.solvers.central.knobs import K
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,8 @@ class Master:
         slopes, live, walled, wall_slack, owners, columns = [], [], [], [], [], []
         for shelf, reading in zip(self.bundle.shelves, probe.readings, strict=True):
             members = shelf.group.blocks
-            shelf.used[np.arange(len(members)), reading.active] += reading.graph.any(axis=1) * (self.bundle.clock - shelf.used[np.arange(len(members)), reading.active])
+            seen = np.flatnonzero(np.isfinite(reading.model))
+            shelf.used[seen, reading.active[seen]] = self.bundle.clock  # The centre's value stays.
             weight, epigraph = blocks.weight[members, None], blocks.epigraph[members, None]
             slopes.append(weight[..., None] * shelf.slopes)
             live.append(reading.graph & (weight > 0))
@@ -66,12 +66,14 @@ class Master:
         walls = self.no_walls
         if len(column):
             capping = np.flatnonzero(column >= 0)
-            caps = sp.csr_array((np.ones(len(capping)), (capping, column[capping])), (len(column), len(x)))
+            caps = sp.csr_array(
+                (np.ones(len(capping)), (capping, column[capping])), (len(column), len(x))
+            )
             walls = self.layout.rows([shelf.slopes for shelf in self.bundle.shelves], walled) - caps
-        seen = np.isfinite(probe.model)
+        known = np.isfinite(probe.model)
         model = Model(
             x,
-            program.closed_form(x) + float(blocks.weight[seen] @ probe.model[seen]),
+            program.closed_form(x) + float(blocks.weight[known] @ probe.model[known]),
             program.quadratic @ x + program.linear,
             slopes,
             live,
@@ -112,8 +114,14 @@ class Master:
         return replace(outer, model=model)
 
     def solve(
-        self, outer: Outer, last: Solved | None, accuracy: Accuracy, extent: Floats, insist: bool = True
+        self,
+        outer: Outer,
+        last: Solved | None,
+        accuracy: Accuracy,
+        extent: Floats,
+        insist: bool = True,
     ) -> Solved | Failure:
+        """Without `insist`, a lost Newton path is a failure, and Clarabel is not asked why."""
         model = outer.model
         iterate: Iterate | Failure | None = None
         if self.newton:
@@ -121,7 +129,6 @@ class Master:
             if iterate is None and not insist:
                 return Failure.NUMERICAL
         if iterate is None:
-            K.fallbacks = getattr(K, "fallbacks", 0) + 1
             iterate = solve_conic(self.program, self.layout, model, accuracy, self.deadline)
         if isinstance(iterate, Failure):
             return iterate
@@ -141,8 +148,11 @@ class Master:
     def _start(self, outer: Outer, last: Solved | None) -> Iterate:
         model = outer.model
         if last is None:
-            sizes = self.program.dim, len(model.cut_slack), len(model.wall_slack), len(model.row_slack)
-            return Iterate(*map(np.zeros, sizes), np.zeros(self.program.dim))
+            slacks = model.cut_slack, model.wall_slack, model.row_slack
+            cuts, walls, rows = (np.zeros(len(slack)) for slack in slacks)
+            return Iterate(
+                np.zeros(self.program.dim), cuts, walls, rows, np.zeros(self.program.dim)
+            )
         tables = [np.zeros(live.shape) for live in model.live]
         for table, old in zip(tables, last.by_slot, strict=True):
             table[:, : old.shape[1]] = old

@@ -13,6 +13,7 @@ the arithmetic, so the objective is the change in the model.
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,9 +39,15 @@ class Model:
     proximal: Floats
     metrics: list[Floats] | None = None
 
+    @cached_property
+    def cut_sizes(self) -> sp.csc_array:
+        """The cuts' absolute values, transposed. `abs` would sort the indices first."""
+        cuts = self.cuts
+        return sp.csc_array((np.abs(cuts.data), cuts.indices, cuts.indptr), cuts.shape[::-1])
+
     def steepness(self) -> Floats:
         """A typical size for the objective's slope in each column."""
-        return np.abs(self.gradient) + abs(self.cuts).T @ self.per_cut(1 / np.diff(self.cut_starts))
+        return np.abs(self.gradient) + self.cut_sizes @ self.per_cut(1 / np.diff(self.cut_starts))
 
     def per_cut(self, per_block: Floats) -> Floats:
         return np.repeat(per_block, np.diff(self.cut_starts))

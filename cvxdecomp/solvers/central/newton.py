@@ -14,10 +14,9 @@ from cvxdecomp.solvers.central.factor import Solve
 from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Iterate, Model
 from cvxdecomp.solvers.central.system import System
-from cvxdecomp.solvers.central.knobs import K
+from cvxdecomp.solvers.central.warm import column_forces, recentre, row_forces
 
-MOST_STEPS = 80
-FEASIBILITY = 1e-11  # Of a row, relative to the size of its terms.
+MOST_STEPS = 100
 
 
 class Newton:
@@ -35,12 +34,10 @@ class Newton:
         self, model: Model, start: Iterate, accuracy: Accuracy, extent: Floats
     ) -> Iterate | None:
         """None if the path is lost. `extent` is a rough length for each column."""
-        if self.walls is None or (model.walls is not self.walls and model.walls.shape[0] + self.walls.shape[0]):
-            self.walls = model.walls
+        if model.walls is not self.walls:
             self.rows = sp.vstack([self.inequalities, model.walls], "csr")
-            self.system = System(
-                self.layout, self.program.quadratic, self.rows, self.equalities
-            )
+            self.system = System(self.layout, self.program.quadratic, self.rows, self.equalities)
+            self.walls = model.walls
         self.system.load(model)
         with np.errstate(all="ignore"):
             try:
@@ -49,119 +46,119 @@ class Newton:
                 return None
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Direction:
     step: Floats
     heights: Floats
     equalities: Floats
-    slack: Floats
+    slack_used: Floats
     duals: Floats
-    primal_reach: float
+    primal_reach: float  # The multiple of the direction at which a slack reaches zero.
     dual_reach: float
 
 
 class _Path:
-    """One solve. Inequalities are ordered cuts, rows, walls, upper bounds, lower bounds."""
+    """One solve, by Mehrotra's method. Inequalities run: cuts, rows, walls, bounds."""
 
     def __init__(
         self, newton: Newton, model: Model, start: Iterate, accuracy: Accuracy, extent: Floats
     ) -> None:
         self.newton, self.model, self.accuracy, self.extent = newton, model, accuracy, extent
-        zero, dim = newton.program.cones.zero, newton.program.dim
-        movable = newton.program.lower != newton.program.upper
-        above = np.flatnonzero(np.isfinite(model.upper) & movable)
-        below = np.flatnonzero(np.isfinite(model.lower) & movable)
+        program, zero = newton.program, newton.program.cones.zero
+        above = np.flatnonzero(np.isfinite(model.upper) & (program.lower < program.upper))
+        below = np.flatnonzero(np.isfinite(model.lower) & (program.lower < program.upper))
         self.bounded = np.concatenate([above, below])
         self.sides = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
         self.open = np.flatnonzero(~np.isfinite(model.upper - model.lower))
         count = len(self.bounded)
-        bounds = sp.csr_array((self.sides, self.bounded, np.arange(count + 1)), (count, dim))
-        self.matrix = sp.vstack([model.cuts, newton.rows, bounds], "csr")
-        self.transpose = self.matrix.T
-        self.limits = np.concatenate(
-            [model.cut_slack, model.row_slack[zero:], model.wall_slack]
-            + [model.upper[above], -model.lower[below]]
+        bounds = sp.csr_array(
+            (self.sides, self.bounded, np.arange(count + 1)), (count, program.dim)
         )
+        self.matrix = sp.vstack([model.cuts, newton.rows, bounds], "csr")
+        self.transpose, self.equality_transpose = self.matrix.T, newton.equalities.T
+        on_rows = model.cut_slack, model.row_slack[zero:], model.wall_slack
+        self.limits = np.concatenate([*on_rows, model.upper[above], -model.lower[below]])
         self.targets = np.concatenate([model.row_slack[:zero], model.upper[newton.fixed]])
         self.cuts = slice(0, len(model.cut_slack))
         self.rows = slice(self.cuts.stop, self.cuts.stop + newton.rows.shape[0])
         self.long = self.cuts.stop + np.flatnonzero(newton.system.long)
         self.sizes = np.diff(model.cut_starts)
-        self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        self.quadratic = bool(
-            newton.program.quadratic.nnz or model.metrics is not None or model.proximal.any()
-        )
-        self.equality_transpose = newton.equalities.T
+        self.linear = not (program.quadratic.nnz or model.metrics or model.proximal.any())
         self._begin(start)
 
     def _begin(self, start: Iterate) -> None:
-        """Move each old (slack, multiplier) pair onto the hyperbola where their product is mu."""
         model, newton, zero = self.model, self.newton, self.newton.program.cones.zero
         self.step = np.clip(start.step, model.lower, model.upper)
         self.equality_duals = np.concatenate([start.rows[:zero], start.bounds[newton.fixed]])
         on_bounds = np.maximum(self.sides * start.bounds[self.bounded], 0)
         duals = np.concatenate([start.cuts, start.rows[zero:], start.walls, on_bounds])
         slack = self.limits - self.matrix @ self.step
-        self.heights = -np.minimum.reduceat(slack[self.cuts], model.cut_starts[:-1]) if len(self.sizes) else np.zeros(0)
-        slack[self.cuts] += self.heights[self.owner]
-        count = max(len(slack), 1)
-        mu = max(K.mu0*self.accuracy.expected, K.mu1*abs(float(duals @ np.abs(slack))), self.accuracy.absolute) / count
-        mu = max(mu, K.mu2 * float(np.max(duals * np.abs(slack), initial=0.0)))
+        self.heights = -np.minimum.reduceat(slack[self.cuts], model.cut_starts[:-1])
+        slack[self.cuts] += model.per_cut(self.heights)
 
-        shares = (start.cuts + 1e-3) / segment_sums(start.cuts + 1e-3, model.cut_starts)[self.owner]
-        self.force = _column_forces(model, shares, newton, mu / self.extent)
-        typical = np.concatenate(
-            [np.ones(self.cuts.stop), _row_forces(newton.rows, self.force), self.force[self.bounded]]
-        )
-        balance = np.sqrt(K.bal * mu) / typical
-        lean = duals * balance - slack / balance
-        larger = (np.sqrt(lean**2 + 4 * mu) + np.abs(lean)) / 2
-        self.slack = balance * np.where(lean < 0, larger, mu / larger)
-        self.duals = mu / self.slack
+        # One block's large change blocks every step if mu is only as large as the average.
+        products = duals * np.abs(slack)
+        total = max(0.3 * self.accuracy.expected, 0.3 * products.sum(), self.accuracy.absolute)
+        mu = max(total / max(len(slack), 1), 0.1 * products.max(initial=0.0))
+        forces = column_forces(model, start.cuts, [newton.rows, newton.equalities])
+        self.forces = np.maximum(forces, mu / self.extent)
+        on_rows = row_forces(newton.rows, self.forces, empty=1.0)
+        typical = np.concatenate([np.ones(self.cuts.stop), on_rows, self.forces[self.bounded]])
+        self.slack, self.duals = recentre(slack, duals, typical, mu)
 
     def follow(self) -> Iterate | None:
-        model, newton, accuracy = self.model, self.newton, self.accuracy
-        count = max(len(self.slack), 1)
-        primal_left = dual_left = 1.0
+        accuracy, gradient = self.accuracy, self.model.gradient
         first = max(float(self.slack @ self.duals), accuracy.absolute)
+        primal_left = dual_left = 1.0  # The parts of the first residuals that remain.
+        arrivals = 0
         for steps in range(MOST_STEPS):
-            curved = newton.system.curve(self.step) if self.quadratic else 0 * self.step
+            curved = 0 * self.step if self.linear else self.newton.system.curve(self.step)
             self._measure(curved)
             gap = float(self.slack @ self.duals)
-            objective = float((model.gradient + curved / 2) @ self.step + self.heights.sum())
-            if not np.isfinite(gap + objective) or gap > 1e30 * first:
-                return None
+            objective = float((gradient + curved / 2) @ self.step + self.heights.sum())
             goal = max(accuracy.relative * (gap - objective), accuracy.absolute)
-            settled = max(primal_left, dual_left) <= min(1e-3, goal / first)
-            if gap <= 1.5 * goal and settled and self._feasible(curved):
-                return self._iterate()
-            astray = (np.abs(self.step) > 1e12 * self.extent)[self.open].any()
-            if astray or (steps == 25 and max(primal_left, dual_left) > 0.1):
+            left = max(primal_left, dual_left)
+            if gap <= 1.5 * goal and left <= min(1e-3, goal / first):
+                # Rounding may keep the residuals up, so ask for less each time.
+                if self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
+                    return self._iterate()
+                arrivals += 1
+            astray = (np.abs(self.step[self.open]) > 1e12 * self.extent[self.open]).any()
+            if astray or arrivals > 10 or not gap < 1e30 * first or (steps == 30 and left > 0.1):
                 return None
-            if time.monotonic() > newton.deadline:
-                raise LimitReached("time_limit")
-            K.its += 1
-            solve = self._factor(max(gap, goal) / count)
-            products = self.slack * self.duals
-            affine = self._direction(solve, -products)
-            primal, dual = min(affine.primal_reach, 1.0), min(affine.dual_reach, 1.0)
-            reached = (self.slack + primal * affine.slack) @ (self.duals + dual * affine.duals)
-            mu = max(gap * (reached / gap) ** 2 if gap else 0.0, goal / 2) / count
-            second_order = affine.slack * affine.duals * min(primal, dual) ** K.so
-            direction = self._direction(solve, mu - products - second_order)
-            boundary = max(K.frac, min(1 - mu * count / gap, 0.9999)) if gap else 1.0
-            primal = min(boundary * direction.primal_reach, 1.0)
-            dual = min(boundary * direction.dual_reach, 1.0)
-            if self.quadratic:
-                primal = dual = min(primal, dual)
-            self.step += primal * direction.step
-            self.heights += primal * direction.heights
-            self.slack += primal * direction.slack
-            self.duals += dual * direction.duals
-            self.equality_duals += dual * direction.equalities
-            if K.v == 2: print(steps, f"gap {gap:.1e} goal {goal:.1e} obj {objective:.4e} p {primal:.2f} d {dual:.2f} left {primal_left:.0e} {dual_left:.0e} res {np.abs(self.dual_residual).max():.0e} cen {products.min()*count/gap:.0e}")
+            if time.monotonic() > self.newton.deadline:
+                raise LimitReached("time_limit ran out.")
+            primal, dual = self._advance(gap, goal)
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
         return None
+
+    def _advance(self, gap: float, goal: float) -> tuple[float, float]:
+        """Take one predictor-corrector step, and return its primal and dual lengths."""
+        count = max(len(self.slack), 1)
+        solve = self._factor(max(gap, goal) / count)
+        change = -self.slack * self.duals
+        affine = self._direction(solve, change)
+        primal, dual = min(affine.primal_reach, 1.0), min(affine.dual_reach, 1.0)
+        correction = affine.slack_used * affine.duals
+        reached = gap - primal * (affine.slack_used @ self.duals + dual * correction.sum())
+        reached += dual * (self.slack @ affine.duals)
+        aimed = max(reached**2 / gap if gap else 0.0, goal / 2)
+        correction *= np.sqrt(min(primal, dual))  # It misleads when the predictor is blocked early.
+        correction += change
+        correction += aimed / count
+        direction = self._direction(solve, correction)
+
+        boundary = max(0.99, min(1 - aimed / gap, 0.9999)) if gap else 1.0
+        primal = min(boundary * direction.primal_reach, 1.0)
+        dual = min(boundary * direction.dual_reach, 1.0)
+        if not self.linear:
+            primal = dual = min(primal, dual)
+        self.step += primal * direction.step
+        self.heights += primal * direction.heights
+        self.slack -= primal * direction.slack_used
+        self.duals += dual * direction.duals
+        self.equality_duals += dual * direction.equalities
+        return primal, dual
 
     def _measure(self, curved: Floats) -> None:
         self.dual_residual = curved + self.model.gradient + self.transpose @ self.duals
@@ -170,74 +167,72 @@ class _Path:
             self.dual_residual += self.equality_transpose @ self.equality_duals
             self.equality_residual = self.targets - self.newton.equalities @ self.step
         self.share_residual = self._by_block(self.duals) - 1
-        self.residual = self.matrix @ self.step + self.slack - self.limits
-        self.residual[self.cuts] -= self.heights[self.owner]
+        self.residual = self.matrix @ self.step
+        self.residual += self.slack
+        self.residual -= self.limits
+        self.residual[self.cuts] -= self.heights.repeat(self.sizes)
 
     def _by_block(self, per_row: Floats) -> Floats:
         return segment_sums(per_row[self.cuts], self.model.cut_starts)
 
-    def _feasible(self, curved: Floats) -> bool:
-        newton = self.newton
+    def _feasible(self, curved: Floats, leniency: float) -> bool:
         size = np.abs(self.model.centre) + np.abs(self.step) + 1e-3 * np.minimum(self.extent, 1e3)
-        excess = (self.residual - self.slack)[self.rows]
-        for rows, residual in (newton.rows, excess), (newton.equalities, np.abs(self.equality_residual)):
-            if len(residual) and (residual > FEASIBILITY * (abs(rows) @ size) + 1e-300).any():
+        for rows, excess in (
+            (self.newton.rows, self.residual[self.rows] - self.slack[self.rows]),
+            (self.newton.equalities, np.abs(self.equality_residual)),
+        ):
+            allowed = 1e-11 * min(leniency, 100)
+            if len(excess) and not (excess <= allowed * (abs(rows) @ size + 1e-3)).all():
                 return False
         if not len(self.open):
-            return True
+            return bool(np.isfinite(self.step).all())
         # Nothing bounds these columns, so the certificate needs their residual to vanish.
-        terms = abs(self.transpose) @ self.duals + np.abs(curved) + self.force
+        terms = abs(self.transpose) @ self.duals + np.abs(curved) + self.forces
         terms += abs(self.equality_transpose) @ np.abs(self.equality_duals)
-        return bool((np.abs(self.dual_residual) <= 1e-10 * terms)[self.open].all())
+        return bool((np.abs(self.dual_residual) <= 1e-10 * leniency * terms)[self.open].all())
 
     def _factor(self, mu: float) -> Solve:
         self.weights = weights = self.duals / self.slack
+        self.pull = weights * self.residual
         self.totals = self._by_block(weights)
-        diagonal = np.bincount(self.bounded, weights[self.rows.stop :], len(self.step)).astype(float)
-        diagonal[self.newton.fixed] += mu / self.extent[self.newton.fixed] ** 2
-        diagonal[self.open] += mu / (1e3 * (self.extent + np.abs(self.step))[self.open]) ** 2
+        diagonal = np.zeros(len(self.step))
+        diagonal += np.bincount(self.bounded, weights[self.rows.stop :], len(self.step))
+        # Columns with no barrier of their own get that of a distant box, to have a pivot.
+        if len(fixed := self.newton.fixed):
+            diagonal[fixed] += mu / self.extent[fixed] ** 2
+        if len(self.open):
+            diagonal[self.open] += mu / (1e3 * (self.extent + np.abs(self.step))[self.open]) ** 2
         return self.newton.system.factor(weights[self.cuts], weights[self.rows], diagonal)
 
     def _direction(self, solve: Solve, product_change: Floats) -> _Direction:
+        """The Newton direction that changes each slack times its multiplier by so much."""
         cuts, weights, dim = self.cuts, self.weights, len(self.step)
-        duals = product_change / self.slack + weights * self.residual
+        duals = product_change / self.slack
+        duals += self.pull
         heights = (self._by_block(duals) + self.share_residual) / self.totals
-        duals[cuts] -= weights[cuts] * heights[self.owner]
+        raised = heights.repeat(self.sizes)
+        duals[cuts] -= weights[cuts] * raised
         rhs = -self.dual_residual - self.transpose @ duals
         solution = solve(np.concatenate([rhs, self.equality_residual, np.zeros(len(self.long))]))
-        solution, on_long = solution[: dim + len(self.targets)], solution[dim + len(self.targets) :]
-        moved = self.matrix @ solution[:dim]
-        moved[self.long] = on_long / weights[self.long]  # The product would lose digits.
-        lifted = self._by_block(weights * moved) / self.totals
-        moved[cuts] -= lifted[self.owner]
-        duals += weights * moved
-        moved[cuts] -= heights[self.owner]
-        slack = -self.residual - moved
-        reaches = (-1 / np.min(d / v, initial=-1e-9) for d, v in ((slack, self.slack), (duals, self.duals)))
-        return _Direction(solution[:dim], heights + lifted, solution[dim:], slack, duals, *reaches)
+        step, split = solution[:dim], dim + len(self.targets)
+
+        moved = self.matrix @ step
+        moved[self.long] = solution[split:] / weights[self.long]  # Has more digits than a product.
+        scratch = weights * moved
+        lifted = self._by_block(scratch) / self.totals
+        moved[cuts] -= lifted.repeat(self.sizes)
+        duals += np.multiply(weights, moved, out=scratch)
+        moved[cuts] -= raised
+        moved += self.residual
+        primal = 1 / np.divide(moved, self.slack, out=scratch).max(initial=1e-9)
+        dual = -1 / np.divide(duals, self.duals, out=scratch).min(initial=-1e-9)
+        return _Direction(step, heights + lifted, solution[dim:split], moved, duals, primal, dual)
 
     def _iterate(self) -> Iterate:
-        zero = self.newton.program.cones.zero
-        rows, walls = np.split(self.duals[self.rows], [self.newton.inequalities.shape[0]])
-        signed = self.sides * self.duals[self.rows.stop :]
-        bounds = np.bincount(self.bounded, signed, len(self.step)).astype(float)
+        zero, count = self.newton.program.cones.zero, self.newton.inequalities.shape[0]
+        rows, walls = self.duals[self.rows][:count], self.duals[self.rows][count:]
+        bounds = np.zeros(len(self.step))
+        bounds += np.bincount(self.bounded, self.sides * self.duals[self.rows.stop :], len(bounds))
         bounds[self.newton.fixed] = self.equality_duals[zero:]
         rows = np.concatenate([self.equality_duals[:zero], rows])
         return Iterate(self.step, self.duals[self.cuts], walls, rows, bounds)
-
-
-def _column_forces(model: Model, shares: Floats, newton: Newton, least: Floats) -> Floats:
-    """The typical size of the objective's slope in each column, passed on through the rows."""
-    force = np.abs(model.gradient) + abs(model.cuts).T @ shares
-    for rows in (newton.rows, newton.equalities):
-        if rows.shape[0] and not force.all():
-            force = np.where(force > 0, force, abs(rows).T @ _row_forces(rows, force, 0.0))
-    return np.maximum(force, least)
-
-
-def _row_forces(rows: sp.csr_array, force: Floats, empty: float = 1.0) -> Floats:
-    """The multiplier with which each row would balance the forces on its columns."""
-    if not rows.shape[0]:
-        return np.zeros(0)
-    squares = rows**2 @ np.ones(len(force))
-    return np.where(squares > 0, abs(rows) @ force / squares, empty)

@@ -38,8 +38,12 @@ class Search:
         self.valued = self.capped | (blocks.weight > 0)
         # The epigraph columns of constraints as simple as f(x) <= 1: a bound, and nothing else.
         columns = blocks.epigraph[self.capped]
-        uses = abs(program.rows).sum(axis=0) + abs(program.quadratic).sum(axis=0) + abs(program.linear)
-        self.plain_caps = columns[((uses == 0) & np.isfinite(program.upper) & ~self.layout.feeds)[columns]]
+        uses = (
+            abs(program.rows).sum(axis=0) + abs(program.quadratic).sum(axis=0) + abs(program.linear)
+        )
+        self.plain_caps = columns[
+            ((uses == 0) & np.isfinite(program.upper) & ~self.layout.feeds)[columns]
+        ]
 
     def raise_plain_caps(self, x: Floats) -> Floats:
         raised = x.copy()
@@ -53,7 +57,9 @@ class Search:
         return np.maximum(np.maximum(probe.excluded, np.where(self.capped, over, 0.0)), 0.0)
 
     def remoteness(self, probe: Probe) -> tuple[Floats, Floats]:
-        return inner.remoteness(self.bundle, probe, self.layout.lengths(self.region.extent(probe.x)))
+        return inner.remoteness(
+            self.bundle, probe, self.layout.lengths(self.region.extent(probe.x))
+        )
 
     def tolerance(self, value: float) -> float:
         """The gap to close, or the least that floating point could."""

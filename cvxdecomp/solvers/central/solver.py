@@ -16,11 +16,12 @@ from cvxdecomp.solvers.central.bound import Bound, Minimum
 from cvxdecomp.solvers.central.calls import Calls
 from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.feasible import first_guess
-from cvxdecomp.solvers.central.knobs import K
 from cvxdecomp.solvers.central.model import Failure
 from cvxdecomp.solvers.central.search import Over, Search
 from cvxdecomp.solvers.central.start import first_point, nearest_point
 from cvxdecomp.solvers.central.verdict import Verdict
+
+VERIFY_AFTER = 6  # Sweeps' worth of calls; and then again each time that the total has doubled.
 
 
 class Central:
@@ -80,7 +81,11 @@ class _Rounds:
         """Evaluate the start, unless that takes a sweep and earlier cuts can do without it."""
         search, centre = self.search, self.centre
         informed = self.warm and np.isfinite(centre.probe.model[search.valued]).all()
-        if informed and not self._short_of_calls() and np.isinf(centre.ceiling().values).mean() > 0.1:
+        if (
+            informed
+            and not self._short_of_calls()
+            and np.isinf(centre.ceiling().values).mean() > 0.1
+        ):
             self._certify(news=True)
         else:
             self.verify()
@@ -88,9 +93,9 @@ class _Rounds:
     def explore(self) -> None:
         centre, origin = self.centre, self.centre.x
         target = self.aim.choose(centre, self.minimum, self.verdict.cautious)
-        sweep = self.calls.sweep(target, self.minimum.tolerance)
+        sweep = self.calls.sweep(target)
         moved = centre.advance(sweep)
-        self.aim.learn(sweep, origin, moved)
+        self.aim.learn(target, sweep, origin, moved)
         self._certify(sweep.news)
 
     def verify(self) -> None:
@@ -102,7 +107,7 @@ class _Rounds:
         self._certify(news=not np.array_equal(before.model, after.model))
 
     def verification_is_due(self) -> bool:
-        """At the end, before the region grows, and often enough for a limit to find a fresh point."""
+        """At the end, before the region grows, and often enough to have a point at a limit."""
         centre, search = self.centre, self.search
         if centre.place.verified or not centre.place.feasible:
             return False
@@ -110,7 +115,8 @@ class _Rounds:
         return (
             self.minimum.gap <= self.verdict.goal(self.minimum)
             or search.region.is_crowded_by(centre.x)
-            or since > max(K.verify * len(search.blocks), centre.calls_when_verified)
+            or since > max(VERIFY_AFTER * len(search.blocks), centre.calls_when_verified)
+            or (centre.incumbent.point is None and not self.warm)
             or self._short_of_calls()
             or self.verdict.out_of_patience()
         )
@@ -131,9 +137,6 @@ class _Rounds:
                 self.aim.misses += 1
                 self.minimum = self._minimize()
             radius = region.radius
-            if K.v:
-                m = self.minimum
-                print(f"calls {search.oracles.calls:6} val {m.outer.model.value:.9g} up {centre.incumbent.upper:.9g} gap {m.gap:.2e} low {self.bound.everywhere:.7g} pred {self.aim.target.promise if self.aim.target else 0:.1e} rho {self.aim.stiffness.mean():.1e} viol {self.aim.violations.max(initial=0):.0e} {'F' * centre.place.feasible}{'V' * centre.place.verified} R {region.radius:.0e} its {K.its} H {[int(m.any(axis=(1,2)).sum()) for m in search.curvature.matrices]} sm {[int(s.sum()) for s in search.curvature.smooth]} fb {getattr(K,'fallbacks',0)}")
             self.verdict.judge(self.minimum)
         self.verdict.record(self.minimum, news)
         if self.verdict.out_of_patience() and not self.verification_is_due():
@@ -141,7 +144,7 @@ class _Rounds:
 
     def _minimize(self) -> Minimum:
         search, centre = self.search, self.centre
-        exact = self.aim.plain or self.verdict.idle > 0 or self.verdict.slow % 20 >= 18
+        exact = self.aim.plain or self.verdict.struggling
         while isinstance(found := self.bound.update(centre, exact), Failure):
             if found is Failure.UNBOUNDED:
                 raise self._unbounded_if_feasible()
@@ -158,7 +161,9 @@ class _Rounds:
         program = self.search.program
         if self.centre.incumbent.point is None:
             blocks = replace(program.blocks, weight=0 * program.blocks.weight)
-            flat = replace(program, quadratic=0 * program.quadratic, linear=0 * program.linear, blocks=blocks)
+            flat = replace(
+                program, quadratic=0 * program.quadratic, linear=0 * program.linear, blocks=blocks
+            )
             solver = Central(flat, self.search.oracles, self.search.settings)
             while solver.standing.point is None:
                 if (step := solver.step()).status and solver.standing.point is None:

@@ -21,9 +21,9 @@ def first_point(search: Search) -> Floats:
         return x
     bounds = region.bounds() if region.limit else (program.lower, program.upper)
     if not feasible.satisfies(program, x, 1e-10) or not program.declared.all():
-        x = _completed(search, x, bounds)
-        if x is None:
-            x = _project(search, feasible.bare_model(program, region.origin, *bounds))
+        completed = _completed(search, x, bounds)
+        bare = feasible.bare_model(program, x, *bounds)
+        x = _project(search, bare) if completed is None else completed
     if not region.limit:
         search.region = Region(program, search.layout.feeds, x, None)
     return x

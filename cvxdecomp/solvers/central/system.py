@@ -35,7 +35,11 @@ class System:
         tie_columns = np.concatenate([ties.col, self.dim + mixed])
         tie_values = np.concatenate([ties.data, -np.ones(len(mixed))])
         self.size = self.primal + ties.shape[0]
-        self.kept = np.r_[: self.dim, self.primal : self.primal + equalities.shape[0], self.size - self.long.sum() : self.size]
+        self.kept = np.r_[
+            : self.dim,
+            self.primal : self.primal + equalities.shape[0],
+            self.size - self.long.sum() : self.size,
+        ]
 
         fixed, everything = quadratic.tocoo(), np.arange(self.size)
         self.constants = np.concatenate([fixed.data, tie_values, tie_values])
@@ -67,8 +71,10 @@ class System:
         self.spans, used = [], 0
         for number, part in enumerate(self.parts):
             live = model.live[number]
-            span = slice(used, used := used + np.count_nonzero(live))
-            metrics = model.metrics[number] if model.metrics and model.metrics[number].any() else None
+            span = slice(used, used := used + int(live.sum()))
+            metrics = (
+                model.metrics[number] if model.metrics and model.metrics[number].any() else None
+            )
             slopes = model.cuts[span] if isinstance(part, Shared) else model.slopes[number]
             part.load(slopes, live, metrics)
             self.spans.append(span)
@@ -90,7 +96,9 @@ class System:
             # A flat block would leave its mixed argument without a pivot.
             main[self.dim : self.primal] = 1e-8 / (self.mixing**2 @ (1 / main[: self.dim]))
         main[self.size - np.count_nonzero(self.long) :] = -1 / rows[self.long]
-        values = [part.values(cuts[span]) for part, span in zip(self.parts, self.spans, strict=True)]
+        values = [
+            part.values(cuts[span]) for part, span in zip(self.parts, self.spans, strict=True)
+        ]
         values += [self.pair_value * rows[self.pair_row], main, self.constants]
         solve = self.pattern.factor(np.concatenate(values))
         if self.size == len(self.kept):

@@ -11,9 +11,14 @@ from cvxdecomp.solvers.central.layout import flatten
 from cvxdecomp.solvers.central.region import LAST_RADIUS
 from cvxdecomp.solvers.central.search import Over, Search
 
-NOISY = "The callbacks' tolerance or rounding leaves no room for this gap. Loosen `eps_abs` or `eps_rel`."
+NOISY = (
+    "The callbacks' tolerance or rounding leaves no room for this gap. "
+    "Loosen `eps_abs` or `eps_rel`."
+)
 STALLED = "The gap has stopped shrinking. Rescale the problem, or loosen `eps_abs` or `eps_rel`."
-CROSSED = "The bounds crossed: the answers are less exact than declared. Set `tolerance=` on the oracle."
+CROSSED = (
+    "The bounds crossed: the answers are less exact than declared. Set `tolerance=` on the oracle."
+)
 PRESSED = "The answer is pressed against `radius`. Raise it, or leave it out."
 
 IDLE_ROUNDS = 8
@@ -34,6 +39,11 @@ class Verdict:
     @property
     def cautious(self) -> bool:
         return self.idle >= 2 or self.slow % 20 == 19
+
+    @property
+    def struggling(self) -> bool:
+        """Whether the next round may be a cautious one."""
+        return self.idle >= 1 or self.slow % 20 == 18
 
     def lower(self, over: bool) -> tuple[float, float]:
         """The bound to report, and the radius in which it holds.
@@ -86,13 +96,17 @@ class Verdict:
         elif centre.place.verified and centre.place.feasible and minimum.gap <= self.goal(minimum):
             # What the cuts cannot account for, even at an answered point.
             irreducible = upper - self.bound.regional - minimum.gap
-            irreducible += 2 * float((minimum.solved.prices * search.bundle.errors)[search.capped].sum())
+            irreducible += 2 * float(
+                (minimum.solved.prices * search.bundle.errors)[search.capped].sum()
+            )
             if irreducible > 0.9 * minimum.tolerance:
                 self.noisy = irreducible
                 raise self.stalled(NOISY)
 
     def out_of_patience(self) -> bool:
-        return self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * self.search.blocks.sizes.max(initial=0)
+        return self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * self.search.blocks.sizes.max(
+            initial=0
+        )
 
     def stalled(self, reason: str = STALLED) -> Over:
         if self.closed_within and self._closes(self.closed_within[0]):
@@ -125,7 +139,9 @@ class Verdict:
         bend = search.program.quadratic.diagonal()
         if search.curvature.found:
             parts = zip(search.layout.groups, search.curvature.matrices, strict=True)
-            diagonals = [minimum.solved.prices[g.blocks, None] * np.einsum("nii->ni", m) for g, m in parts]
+            diagonals = [
+                minimum.solved.prices[g.blocks, None] * np.einsum("nii->ni", m) for g, m in parts
+            ]
             bend = bend + (search.layout.matrix**2).T @ flatten(diagonals)
         turns_nearby = (slopes <= 1e-3 * region.radius * bend).all()
         faint = (slopes <= 1e-3 * minimum.outer.model.steepness()).all()
