@@ -72,7 +72,8 @@ class Shelf:
         rounding = self.precision[old] * (np.abs(self.values[old]) + np.abs(travel))
         higher = heights[repeats] > self.values[old] - self.errors[old] + travel - rounding
         self.cutting[old] = ~higher
-        self.repeated[places[repeats], outside[repeats].astype(int)] = now
+        elsewhere = repeats[(points[repeats] != self.points[old]).any(axis=1)]
+        self.repeated[places[elsewhere], outside[elsewhere].astype(int)] = now
         cutting = np.ones(len(places), dtype=bool)
         cutting[repeats] = higher
         return cutting

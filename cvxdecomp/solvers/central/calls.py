@@ -11,6 +11,7 @@ from cvxdecomp.solvers.central.search import Search
 
 NEGLIGIBLE = 0.03  # Errors that add up to this part of the promised decrease do not matter.
 GIVE_UP = 0.5  # A sweep stops once its surprises have undone this part of the promise.
+NEARLY_ALL = 0.9  # With this part of the blocks due, the rest are worth calling for a proven value.
 LONGEST_REST = 1 << 20
 
 
@@ -59,10 +60,11 @@ class Calls:
         before, lowest_before = bundle.probe(target.x), bundle.probe(target.lowest)
         top = inner.answered(bundle, before)
         distance, slope = search.remoteness(before)
-        due = np.isinf(top.values)
-        if not target.thorough:
-            due &= self._in_doubt(target, before, distance * slope)
-            due &= self._awake(target, due, distance)
+        unanswered = np.isinf(top.values)
+        due = unanswered & self._in_doubt(target, before, distance * slope)
+        due &= self._awake(target, due, distance)
+        if target.thorough or due.sum() >= NEARLY_ALL * unanswered.sum():
+            due = unanswered
 
         expected = search.curvature.guess(before, everywhere=True)
         smooth = bundle.gather(search.curvature.smooth).astype(bool)

@@ -104,6 +104,8 @@ class _Rounds:
         last = self.bound.last
         self.calls.record_verification(before, after, called, distance, last.gap if last else 0.0)
         self.aim.note_violations(after)
+        if last:
+            self.verdict.judge_bracket(last)  # Most often the old bound is enough.
         self._certify(news=not np.array_equal(before.model, after.model))
 
     def verification_is_due(self) -> bool:

@@ -22,6 +22,7 @@ CROSSED = (
 PRESSED = "The answer is pressed against `radius`. Raise it, or leave it out."
 
 IDLE_ROUNDS = 8
+PATIENCE = 20  # Slow rounds between cautious ones.
 WIDER_LOOKS = 3  # Times that the region grows a hundredfold to test a slope with no curvature.
 
 
@@ -38,12 +39,12 @@ class Verdict:
 
     @property
     def cautious(self) -> bool:
-        return self.idle >= 2 or self.slow % 20 == 19
+        return self.idle >= 2 or self.slow % PATIENCE == PATIENCE - 1
 
     @property
     def struggling(self) -> bool:
         """Whether the next round may be a cautious one."""
-        return self.idle >= 1 or self.slow % 20 == 18
+        return self.idle >= 1 or self.slow % PATIENCE == PATIENCE - 2
 
     def lower(self, over: bool) -> tuple[float, float]:
         """The bound to report, and the radius in which it holds.
@@ -74,9 +75,9 @@ class Verdict:
         self.best_gap = minimum.gap if progress else self.best_gap
         self.idle = 0 if news or progress or minimum.shrinkage < 0.99 else self.idle + 1
 
-    def judge(self, minimum: Minimum) -> None:
-        """Raise `Over` if the solve should end."""
-        search, centre, region = self.search, self.centre, self.search.region
+    def judge_bracket(self, minimum: Minimum) -> None:
+        """Raise `Over` if the bounds have met, or crossed."""
+        search, centre = self.search, self.centre
         upper = centre.incumbent.upper
         # A point that is feasible only to a tolerance may undercut the bound by this much.
         duals, point = minimum.solved.iterate, centre.x
@@ -89,6 +90,12 @@ class Verdict:
             self.closed_within = None  # The wider region holds better points.
         if self._closes(self.bound.everywhere):
             raise Over(OPTIMAL)
+
+    def judge(self, minimum: Minimum) -> None:
+        """Raise `Over` if the solve should end."""
+        self.judge_bracket(minimum)
+        search, centre, region = self.search, self.centre, self.search.region
+        upper = centre.incumbent.upper
         if region.radius >= LAST_RADIUS and self._incumbent_reach() > 0.4:
             raise Over(UNBOUNDED)
         if self._closes(self.bound.regional):
