@@ -35,7 +35,8 @@ def fit(samples: Samples) -> tuple[Floats, Bools]:
     along = slopes @ _swap(points)
     own = np.einsum("nkk->nk", along)
     above = samples.values[:, None] - (samples.values - own)[..., None] - along  # [a, b]: b over a.
-    noise = _both(1e3 * samples.precision * (np.abs(samples.values) + np.abs(own)))
+    sizes = np.abs(samples.values) + np.einsum("nkd,nkd->nk", np.abs(slopes), np.abs(points))
+    noise = _both(1e3 * samples.precision * sizes)
     noise += 10 * _both(samples.errors)
 
     # Values drown in rounding long before slopes do, and then only the slopes can be asked.
@@ -51,7 +52,9 @@ def fit(samples: Samples) -> tuple[Floats, Bools]:
     partner = np.arange(len(points))[:, None], rank.argmax(axis=2)
     paired = rank.any(axis=2)[..., None]
     steps, changes = (points - points[partner]) * paired, (slopes - slopes[partner]) * paired
-    root = _bfgs_root(steps, changes, _curving_directions(samples))
+    projector, narrow = _curving_directions(samples)
+    root = _bfgs_root(steps, changes, projector)
+    root[narrow] = projector[narrow] @ root[narrow]  # Rounding leaks into the flat directions.
 
     latest = np.s_[:, -4:, -4:]
     agreement = _agreement(points[:, -4:] @ root, above[latest], noise[latest], pairs[latest])
@@ -83,8 +86,8 @@ def _agreement(images: Floats, above: Floats, noise: Floats, pairs: Bools) -> Fl
     return agreement
 
 
-def _curving_directions(samples: Samples) -> Floats:
-    """A projector for each block.
+def _curving_directions(samples: Samples) -> tuple[Floats, Bools]:
+    """A projector for each block, and whether it leaves a direction out.
 
     If the slopes differ in fewer directions than they could have, as for a function of x0 - x1,
     the block is taken to be flat in the others.
@@ -101,7 +104,7 @@ def _curving_directions(samples: Samples) -> Floats:
         _, sizes, directions = np.linalg.svd(changes[narrow], full_matrices=False)
         basis = directions * (sizes > 1e-7)[..., None]
         projector[narrow] = _swap(basis) @ basis
-    return projector
+    return projector, narrow
 
 
 def _bfgs_root(steps: Floats, changes: Floats, projector: Floats) -> Floats:
