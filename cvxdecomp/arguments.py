@@ -77,14 +77,24 @@ def is_unlimited(limit: Any) -> bool:
     return limit is None or (isinstance(limit, float) and limit == math.inf)
 
 
-def check_plumbing(callback: Any, workers: Any, executor: Any, checkpoint: Any) -> None:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one round, not {callback!r}.")
-    if executor is not None and not callable(getattr(executor, "submit", None)):
+def checked_seconds(time_limit: Any) -> float:
+    return math.inf if is_unlimited(time_limit) else checked_amount("time_limit", time_limit)
+
+
+def checked_workers(workers: Any, executor: Any) -> int | None:
+    """The number of local workers, once it and `executor` are known to make sense together."""
+    submits = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
+    if executor is not None and not submits:
         raise TypeError(
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
         )
     if workers is not None and executor is not None:
         raise ValueError("Give workers or executor, not both.")
+    return None if workers is None else checked_count("workers", workers, positive=True)
+
+
+def check_plumbing(callback: Any, checkpoint: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one round, not {callback!r}.")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}.")

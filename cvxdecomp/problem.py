@@ -158,12 +158,10 @@ class DecompProblem:
         eps_abs, eps_rel = amount("eps_abs", eps_abs), amount("eps_rel", eps_rel)
         radius = None if arguments.is_unlimited(radius) else amount("radius", radius, positive=True)
         max_calls = None if arguments.is_unlimited(max_calls) else count("max_calls", max_calls)
-        seconds = (
-            math.inf if arguments.is_unlimited(time_limit) else amount("time_limit", time_limit)
-        )
-        workers = None if workers is None else count("workers", workers, positive=True)
+        seconds = arguments.checked_seconds(time_limit)
+        workers = arguments.checked_workers(workers, executor)
         seed = count("seed", seed)
-        arguments.check_plumbing(callback, workers, executor, checkpoint)
+        arguments.check_plumbing(callback, checkpoint)
 
         compiled = self._compile()
         start = self._start(compiled, warm_start)

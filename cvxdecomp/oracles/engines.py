@@ -173,18 +173,10 @@ class Cluster(Engine):
 
 def choose_engine(workers: int | None, executor: Any) -> Engine | None:
     """The engine that these arguments of `solve` ask for, or None for calls in this thread."""
-    if workers is not None and executor is not None:
-        raise ValueError("Give either workers or executor, not both.")
     if workers is not None:
-        if isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 1:
-            raise ValueError(f"workers must be a positive integer or None, not {workers!r}.")
-        return Processes(int(workers))
+        return Processes(workers)
     if executor is None:
         return None
     if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
         return Cluster(executor)
-    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
-        )
     return Engine(executor)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxdecomp.errors import LimitReached
 from cvxdecomp.oracles.batch import Batch, Watcher
 from cvxdecomp.oracles.interrupts import Interrupts
 from cvxdecomp.oracles.roster import Roster
@@ -62,6 +63,8 @@ class Serial:
             try:
                 interrupts.held = False
                 reply = functions[term](*arguments)
+            except LimitReached:  # From a callback of this package that waits for workers.
+                raise
             except Exception as cause:
                 interrupts.check()
                 raise batch.failure(job, cause) from cause

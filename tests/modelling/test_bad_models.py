@@ -1,5 +1,7 @@
 """A model that cannot be solved gets an error that names the cause, before any call."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -95,6 +97,7 @@ def test_bad_models(objective, constraints, error, message):
         ({"workers": 0}, ValueError),
         ({"callback": 3}, TypeError),
         ({"executor": 4}, TypeError),
+        ({"executor": ThreadPoolExecutor}, TypeError),
         ({"checkpoint": True}, TypeError),
         ({"max_iters": 10}, TypeError),
     ],

@@ -1,6 +1,8 @@
 """`minimize_submodular`, against brute force and max-flow."""
 
 import itertools
+import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import maxflow
@@ -107,6 +109,41 @@ def test_workers_and_threads_give_the_serial_result():
     results.append(minimize_submodular(terms, 9, workers=2))
     for result in results:
         assert (result.value, result.evaluations) == (serial.value, serial.evaluations)
+
+
+def test_a_dead_worker_is_replaced_and_its_evaluation_counted(tmp_path):
+    def dies_once(mask):
+        if mask.all() and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return np.sqrt(mask.sum()) - 0.6 * mask.sum()
+
+    result = minimize_submodular([(range(5), dies_once)], 5, workers=1)
+    assert (tmp_path / "died").exists() and result.status == "optimal"
+    assert result.value == pytest.approx(np.sqrt(5) - 3)
+    assert result.evaluations > minimize_submodular([(range(5), dies_once)], 5).evaluations
+
+
+def test_a_function_that_keeps_killing_its_worker_is_named():
+    with pytest.raises(OracleError, match="term 1 killed its worker"):
+        minimize_submodular([([0], sum), (range(5), lambda mask: os._exit(1))], 5, workers=1)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_the_time_limit_ends_an_evaluation_that_hangs(size, monkeypatch):
+    monkeypatch.setattr("cvxdecomp.submodular.prefetch.SILENT_SECONDS", 0.1)
+    release = threading.Event()
+
+    def hangs(mask):
+        if mask.all():
+            release.wait(30)
+        return -float(mask.sum())
+
+    with ThreadPoolExecutor(2) as pool:
+        result = minimize_submodular([(range(size), hangs)], size, executor=pool, time_limit=0.5)
+        release.set()
+    assert result.status == "user_limit"
+    assert result.lower_bound <= -size and result.value >= -result.members.sum()
 
 
 def test_a_checkpoint_saves_evaluations(tmp_path):

@@ -2,8 +2,9 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdecomp.answers import Callback
+from cvxdecomp.arguments import checked_seconds, checked_workers
 from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.atoms.oracle import Oracle
-from cvxdecomp.atoms.set_groups import Group, Prefetcher, TabulatedGroup, group_terms
-from cvxdecomp.errors import ConvexityError, OracleError
+from cvxdecomp.errors import ConvexityError, LimitReached, OracleError
+from cvxdecomp.oracles.engines import choose_engine
 from cvxdecomp.problem import DecompProblem
 from cvxdecomp.solution import INACCURATE, OPTIMAL, USER_LIMIT, Settings
+from cvxdecomp.submodular.groups import Group, TabulatedGroup, group_terms, read_terms
+from cvxdecomp.submodular.prefetch import Prefetcher
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class SubmodularResult:
 
     Attributes:
         members: The set, as a boolean mask.
-        value: The sum of the terms at that set.
+        value: The sum of the terms at that set; infinite if it stopped before any was known.
         lower_bound: No set has a smaller value, whatever the status.
         evaluations: How often the set functions were called, in all.
         status: `optimal` if the bound meets the value within `eps_abs` or `eps_rel`; otherwise
@@ -57,32 +61,41 @@ def minimize_submodular(
         raise ValueError(f"size must be at least 1, not {size}.")
     if options.get("radius") is not None and options["radius"] < 1:
         raise ValueError("A radius below 1 leaves sets out, so the bound would not hold for all.")
-    latest = np.zeros(size)
-    with _prefetcher(options.pop("workers", None), options.pop("executor", None)) as prefetcher:
-        groups, functions = group_terms(terms, latest, prefetcher)
-        best = _BestSet(groups, size)
-        lower, status = _search(groups, latest, best, options)
+    deadline = time.monotonic() + checked_seconds(options.get("time_limit"))
+    executor = options.pop("executor", None)
+    engine = choose_engine(checked_workers(options.pop("workers", None), executor), executor)
+    families, functions = read_terms(terms, size)
+    latest, best = np.zeros(size), _BestSet(size)
+    with ExitStack() as resources:
+        prefetcher = None
+        if engine:
+            prefetcher = resources.enter_context(closing(Prefetcher(functions, engine, deadline)))
+        try:
+            status = _search(group_terms(families, latest, prefetcher), latest, best, options)
+        except (LimitReached, KeyboardInterrupt):  # While evaluating before or after the solve.
+            status = USER_LIMIT
     evaluations = sum(sets.evaluations for sets in functions)
-    return SubmodularResult(best.members, best.value, min(lower, best.value), evaluations, status)
+    lower = min(best.lower_bound, best.value)
+    return SubmodularResult(best.members, best.value, lower, evaluations, status)
 
 
 class _BestSet:
-    """The best of the level sets of the points that it is shown."""
+    """The best of the level sets of the points that it is shown, and the best bound."""
 
-    def __init__(self, groups: list[Group], size: int) -> None:
-        self._groups = groups
+    def __init__(self, size: int) -> None:
         self.members = np.zeros(size, dtype=bool)
         self.value = math.inf
+        self.lower_bound = -math.inf
 
-    def round(self, x: Floats, pay: bool) -> None:
+    def round(self, groups: list[Group], x: Floats, pay: bool) -> None:
         """Try every level set if `pay`; otherwise only the sets that cost no evaluation."""
         size = len(x)
         rank = np.empty(size, dtype=np.intp)
         rank[np.argsort(-x, kind="stable")] = np.arange(size)
         # What changes, in the value and in the count of unknown terms, as each element joins.
         steps, unknown_steps = np.zeros((2, size + 1))
-        chains = [self._chains(group, x, pay) for group in self._groups]
-        for group, values in zip(self._groups, chains, strict=True):
+        chains = [self._chains(group, x, pay) for group in groups]
+        for group, values in zip(groups, chains, strict=True):
             joins = np.pad(np.sort(rank[group.supports], axis=1) + 1, ((0, 0), (1, 0)))
             unknown = np.isnan(values)
             np.add.at(steps, joins, np.diff(np.where(unknown, 0, values), axis=1, prepend=0))
@@ -93,7 +106,7 @@ class _BestSet:
         members = rank < np.where(known, steps.cumsum(), np.inf).argmin()
         parts = [
             values[np.arange(len(values)), members[group.supports].sum(axis=1)]
-            for group, values in zip(self._groups, chains, strict=True)
+            for group, values in zip(groups, chains, strict=True)
         ]
         value = math.fsum(np.concatenate([np.zeros(0), *parts]).tolist())
         if value < self.value:
@@ -108,10 +121,8 @@ class _BestSet:
         return group.chains(orders, rows, wanted)
 
 
-def _search(
-    groups: list[Group], latest: Floats, best: _BestSet, options: dict[str, Any]
-) -> tuple[float, str]:
-    """Solve the relaxation until a set meets its bound; return the bound and the status."""
+def _search(groups: list[Group], latest: Floats, best: _BestSet, options: dict[str, Any]) -> str:
+    """Solve the relaxation until a set meets its bound; return the status."""
     accuracy = {key: options[key] for key in ("eps_abs", "eps_rel") if key in options}
     tolerance = Settings(latest, **accuracy).tolerance
     watch = options.pop("callback", None)
@@ -120,7 +131,7 @@ def _search(
         return best.value - lower <= tolerance(best.value)
 
     def after_round(progress: Any) -> bool:
-        best.round(latest, pay=False)
+        best.round(groups, latest, pay=False)
         stop = watch is not None and watch(progress)
         return bool(stop) or closed(progress.lower_bound)
 
@@ -135,11 +146,12 @@ def _search(
         raise
 
     lower, point = problem.lower_bound, latest if x.value is None else x.value
-    best.round(point, pay=False)
+    best.lower_bound = lower
+    best.round(groups, point, pay=False)
     if not closed(lower) and problem.status != USER_LIMIT:
-        best.round(point, pay=True)
+        best.round(groups, point, pay=True)
     if best.value == math.inf:  # A limit came before any set's value was known.
-        best.round(np.zeros_like(latest), pay=True)
+        best.round(groups, np.zeros_like(latest), pay=True)
     if lower - best.value > 1e-5 * (1 + abs(lower)) and not any(g.single for g in groups):
         raise ConvexityError(
             f"A set has the value {best.value:.9g}, below the bound {lower:.9g} that holds if "
@@ -149,8 +161,8 @@ def _search(
     if closed(lower):
         for group in groups:
             group.cross_examine()
-        return lower, OPTIMAL
-    return lower, USER_LIMIT if problem.status == USER_LIMIT else INACCURATE
+        return OPTIMAL
+    return USER_LIMIT if problem.status == USER_LIMIT else INACCURATE
 
 
 def _relaxation(groups: list[Group], x: cp.Variable, latest: Floats) -> cp.Expression:
@@ -171,24 +183,3 @@ def _relaxation(groups: list[Group], x: cp.Variable, latest: Floats) -> cp.Expre
             terms.append(cp.sum(atom(x, support=group.supports)))
     latest[:] = cost < 0
     return sum(terms, cost @ x + constant)
-
-
-@contextmanager
-def _prefetcher(workers: int | None, executor: Any) -> Iterator[Prefetcher | None]:
-    if workers is not None and operator.index(workers) < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}.")
-    if hasattr(executor, "get_executor"):  # A Dask client.
-        threads = sum(executor.nthreads().values())
-        yield Prefetcher(executor.get_executor(pure=False), workers or threads)
-    elif executor is not None:
-        yield Prefetcher(executor, workers)
-    elif workers is None:
-        yield None
-    else:
-        import loky
-
-        pool = loky.ProcessPoolExecutor(workers)
-        try:
-            yield Prefetcher(pool, workers)
-        finally:
-            pool.shutdown(kill_workers=True)

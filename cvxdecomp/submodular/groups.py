@@ -1,8 +1,6 @@
 """The terms of a sum of set functions, in groups of one size that are handled as arrays."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import combinations, permutations
 from typing import Any
@@ -18,66 +16,15 @@ from cvxdecomp.atoms.set_function import (
     SetFunction,
     all_masks,
 )
+from cvxdecomp.submodular.prefetch import Prefetcher
 
 # Up to this size all 2 ** k sets cost little more than a chain or two, and prove submodularity.
 TABULATED = 3
 # Limits and checkpoints act between batched calls, so those that evaluate sets are kept short.
 ROWS_A_GROUP = 64
 
-Request = tuple[SetFunction, dict[int, Ints]]
-
-
-class Prefetcher:
-    """Evaluates sets on an executor. The memory and the count stay in this process."""
-
-    def __init__(self, executor: Any, workers: int | None) -> None:
-        self._executor = executor
-        self._tasks = 4 * (workers or os.cpu_count() or 1)
-
-    def fetch(self, requests: Iterable[Request]) -> None:
-        merged: dict[SetFunction, dict[int, Ints]] = {}
-        for sets, unknown in requests:
-            merged.setdefault(sets, {}).update(unknown)
-        tasks = self._divide(merged)
-        futures = [
-            self._executor.submit(_evaluate, [(s.function, s.size, m) for s, _, m in task])
-            for task in tasks
-        ]
-        try:
-            for task, future in zip(tasks, futures, strict=True):
-                replies, cause = future.result()
-                for (sets, key, members), reply in zip(task, replies, strict=False):
-                    sets.record(key, sets.mask(members), reply)
-                if cause is not None:
-                    sets, _, members = task[len(replies)]
-                    raise sets.failure(sets.mask(members), cause) from cause
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def _divide(self, merged: dict[SetFunction, dict[int, Ints]]) -> list[list[Any]]:
-        jobs = [(sets, *item) for sets, unknown in merged.items() for item in unknown.items()]
-        if isinstance(self._executor, ThreadPoolExecutor):
-            # Threads share the function itself, which must not be entered twice at once.
-            by_function: dict[int, list[Any]] = {}
-            for job in jobs:
-                by_function.setdefault(id(job[0].function), []).append(job)
-            return list(by_function.values())
-        step = len(jobs) // self._tasks + 1
-        return [jobs[start : start + step] for start in range(0, len(jobs), step)]
-
-
-def _evaluate(jobs: list[tuple[Callable[..., Any], int, Ints]]) -> tuple[list[Any], Any]:
-    """The replies up to the first exception, and that exception."""
-    replies: list[Any] = []
-    for function, size, members in jobs:
-        mask = np.zeros(size, dtype=bool)
-        mask[members] = True
-        try:
-            replies.append(function(mask))
-        except Exception as cause:
-            return replies, cause
-    return replies, None
+# The terms of one size: their supports, a row each, and their functions.
+Family = tuple[Ints, list[SetFunction]]
 
 
 @dataclass(eq=False)
@@ -180,10 +127,8 @@ class TabulatedGroup(Group):
                     culprit.refute(np.r_[base, first, second], np.r_[base, second])
 
 
-def group_terms(
-    terms: Iterable[Any], latest: Floats, prefetcher: Prefetcher | None
-) -> tuple[list[Group], list[SetFunction]]:
-    """Check `(support, set_function)` pairs; return their groups and their distinct functions."""
+def read_terms(terms: Iterable[Any], size: int) -> tuple[list[Family], list[SetFunction]]:
+    """Check `(support, set_function)` pairs; return their families and their distinct functions."""
     distinct: dict[tuple[int, int], SetFunction] = {}
     by_size: dict[int, list[tuple[int, Ints, SetFunction]]] = {}
     for number, term in enumerate(terms):
@@ -193,19 +138,26 @@ def group_terms(
             name = f"the set function of term {number}"
             distinct[key] = SetFunction(function, support.shape, name)
         by_size.setdefault(len(support), []).append((number, support, distinct[key]))
+    families = [
+        (_stack_supports(found, size), [sets for _, _, sets in found])
+        for _, found in sorted(by_size.items())
+    ]
+    return families, list(distinct.values())
 
-    # Every support is checked before the first evaluation is paid for.
-    stacked = {size: _stack_supports(found, len(latest)) for size, found in by_size.items()}
+
+def group_terms(
+    families: list[Family], latest: Floats, prefetcher: Prefetcher | None
+) -> list[Group]:
+    """Building the groups of small terms pays for their every set."""
     groups: list[Group] = []
-    for size, supports in sorted(stacked.items()):
-        functions = [sets for _, _, sets in by_size[size]]
-        if size <= TABULATED:
+    for supports, functions in families:
+        if supports.shape[1] <= TABULATED:
             groups.append(TabulatedGroup(supports, functions, latest, prefetcher))
             continue
         for start in range(0, len(functions), ROWS_A_GROUP):
             rows = slice(start, start + ROWS_A_GROUP)
             groups.append(Group(supports[rows], functions[rows], latest, prefetcher))
-    return groups, list(distinct.values())
+    return groups
 
 
 def _read_term(number: int, term: Any) -> tuple[Ints, Callable[..., Any]]:
