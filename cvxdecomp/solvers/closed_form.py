@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp.answers import Oracles
-from cvxdecomp.program import Cones, Program
+from cvxdecomp.clarabel_cones import clarabel_cones
+from cvxdecomp.program import Program
 from cvxdecomp.solution import (
     INACCURATE,
     INFEASIBLE,
@@ -115,15 +116,3 @@ class ClosedForm:
         bounds[self._above] += above
         bounds[self._below] -= below
         return Standing(lower, upper, point=point, values=np.zeros(0), duals=Duals(rows, bounds))
-
-
-def clarabel_cones(cones: Cones) -> list[Any]:
-    return [
-        clarabel.ZeroConeT(cones.zero),
-        clarabel.NonnegativeConeT(cones.nonneg),
-        *map(clarabel.SecondOrderConeT, cones.second_order),
-        *map(clarabel.PSDTriangleConeT, cones.semidefinite),
-        *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
-        *map(clarabel.PowerConeT, cones.power),
-        *(clarabel.GenPowerConeT(list(exponents), 1) for exponents in cones.general_power),
-    ]

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxdecomp.answers import Outside
 from cvxdecomp.arrays import Floats
 from cvxdecomp.atoms.subproblems.model import Failure, Model, Solved
-from cvxdecomp.solvers.closed_form import clarabel_cones
+from cvxdecomp.clarabel_cones import clarabel_cones
 
 TIGHT, LOOSE = 1e-9, 1e-6  # Relative residuals at which a solution is accepted.
 MARGIN = 100  # An error sums many residuals, so it may exceed the tolerance on each by this much.

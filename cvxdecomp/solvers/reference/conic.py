@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from cvxdecomp.arrays import Floats
+from cvxdecomp.clarabel_cones import clarabel_cones
 from cvxdecomp.program import Program
-from cvxdecomp.solvers.closed_form import clarabel_cones
 
 
 class Box(NamedTuple):
