@@ -35,6 +35,8 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.solver_context import SolverInfo
 
+from cvxdecomp.traversal import postorder
+
 __all__ = [
     "AddExpression",
     "AffAtom",
@@ -109,6 +111,36 @@ def start_atom(atom: Any, args: list[cp.Expression] | None, shape: tuple[int, ..
     atom._label = None
     if args is not None:
         atom.args = args
+
+
+def copy_tree(root: Any, leaves: dict[int, Any]) -> Any:
+    """`tree_copy`, also through the three kinds of node that CVXPY cannot copy."""
+    copies = dict(leaves)
+
+    def copied(part: Any) -> Any:
+        return None if part is None else copy_tree(part, copies)
+
+    for node in postorder([root], lambda node: getattr(node, "args", ())):
+        if id(node) in copies:
+            continue
+        if isinstance(node, indicator):
+            copies[id(node)] = indicator(list(map(copied, node.args)), node.err_tol)
+        elif isinstance(node, SuppFuncAtom):
+            copies[id(node)] = SuppFuncAtom(copied(node.args[0]), node._parent)
+        elif isinstance(node, cp.perspective):
+            function, scale = copied(node.f), copied(node.args[0])
+            if not isinstance(scale, cp.Variable):
+                raise TypeError("cp.perspective takes variables only")
+            copies[id(node)] = cp.perspective(function, scale, copied(node.f_recession))
+    return root.tree_copy(copies)
+
+
+def hides_parameters(root: Any) -> bool:
+    """Whether a Parameter stands where CVXPY does not list it, and so would not see it change."""
+    nodes = postorder([root], lambda node: getattr(node, "args", ()))
+    hidden = [node.args[0] for node in nodes if isinstance(node, SuppFuncAtom)]
+    hidden += [node.f for node in nodes if isinstance(node, cp.perspective)]
+    return any(part.parameters() for part in hidden)
 
 
 def minimize(expression: cp.Expression) -> cp.Minimize:

@@ -202,3 +202,26 @@ def test_a_dual_with_knapsacks_matches_the_lp_over_all_packings():
     problem = DecompProblem(cp.sum(dual) + sum(knapsack(dual) for knapsack in knapsacks))
     assert problem.solve() == pytest.approx(expected, rel=2e-6)
     assert problem.status == "optimal"
+
+
+def uncopyable_objectives():
+    """Nodes that CVXPY's `tree_copy` fails on, with a floor p on y and the value that results."""
+    y, z, s, p = cp.Variable(), cp.Variable(), cp.Variable(nonneg=True), cp.Parameter()
+    yield p, y + cp.transforms.indicator([y >= p, y >= 0]), [], cp.pos
+    yield p, cp.suppfunc(z, [z <= 3, z >= 0])(y), [y >= p], lambda x: 3 * cp.pos(x)
+    yield p, cp.perspective(cp.square(y), s), [y >= p, s <= 2], lambda x: cp.pos(x) ** 2 / 2
+
+
+@pytest.mark.parametrize("p, objective, constraints, value", list(uncopyable_objectives()))
+def test_indicators_support_functions_and_perspectives(p, objective, constraints, value):
+    x = cp.Variable()
+    atom = value_function(cp.Problem(cp.Minimize(objective), constraints), p)
+    expected = cp.Problem(cp.Minimize(value(x) + cp.square(x - 2))).solve(solver=cp.CLARABEL)
+    assert DecompProblem(atom(x) + cp.square(x - 2)).solve() == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_parameter_that_cvxpy_cannot_see_is_refused():
+    y, s, p = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(y - p), s)), [y >= p, s <= 2])
+    with pytest.raises(ValueError, match=r"inside cp\.perspective"):
+        value_function(problem, p)

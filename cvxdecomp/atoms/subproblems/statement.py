@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy.error import DCPError
 
 from cvxdecomp.atoms.oracle import OracleAtom
+from cvxdecomp.cvxpy_internals import copy_tree, hides_parameters
 
 Leaves = dict[int, cp.Expression]  # Replacements, by the `id()` of the leaf that they replace.
 
@@ -47,11 +48,16 @@ class Statement:
             copy = cp.Variable(variable.shape, name=variable.name(), **attributes)
             constraints += [relate(copy, bound.tree_copy(leaves)) for relate, bound in symbolic]
             leaves[id(variable)] = copy
-        constraints += [constraint.tree_copy(leaves) for constraint in self.constraints]
-        return cp.Problem(cp.Minimize(self.objective.tree_copy(leaves)), constraints)
+        constraints += [copy_tree(constraint, leaves) for constraint in self.constraints]
+        return cp.Problem(cp.Minimize(copy_tree(self.objective, leaves)), constraints)
 
     def _check_leaves(self, problem: cp.Problem) -> None:
         label = self.parameter.name()
+        if hides_parameters(problem):
+            raise ValueError(
+                f"{self.name}: CVXPY cannot follow a Parameter inside cp.perspective or "
+                "cp.suppfunc. Put a new variable there, and constrain it to equal the Parameter."
+            )
         if len(self.others) == len(problem.parameters()):
             raise ValueError(f"{self.name}: the Parameter {label} does not appear in the problem.")
         if not self.variables:
@@ -133,7 +139,7 @@ class Statement:
         for variable in self.variables:
             leaves[id(variable)] = cp.Parameter(variable.shape, **_shape_and_sign(variable))
         try:
-            frozen = self.objective.tree_copy(leaves)
+            frozen = copy_tree(self.objective, leaves)
         except (ValueError, TypeError, NotImplementedError):
             return None
         return None if _holds(frozen, self.parameter) else frozen
