@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from cvxdecomp.solution import (
     INACCURATE,
     INFEASIBLE,
     OPTIMAL,
+    SOLVER_ERROR,
     USER_LIMIT,
     Settings,
     Solver,
@@ -31,10 +32,16 @@ from cvxdecomp.solution import (
     Step,
 )
 
-SOLVER_ERROR = "solver_error"
 STOPPED = "stopped"  # The kind of a round that was cut short.
 
 MakeSolver = Callable[[Program, Oracles, Settings], Solver]
+
+
+class Earlier(NamedTuple):
+    """How the last solve of the same program ended, and the revision of the ledger behind it."""
+
+    standing: Standing
+    revision: int
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class Controls:
     checkpoint: str | os.PathLike[str] | None = None
     warm_start: bool = True
     sign: float = 1  # -1 if the user maximizes.
+    earlier: Earlier | None = None
 
 
 def run(
@@ -160,6 +168,11 @@ class _Solve:
             door.interrupts.hold_afresh()
         except Exception as raised:
             error = error or raised
+        # A new solver takes some rounds to catch up, and may be stopped before it has.
+        earlier = self._controls.earlier
+        cut_short = self.solver and step.kind == STOPPED and self._settings.radius is None
+        if cut_short and earlier and earlier.revision == door.ledger.revision:
+            standing = _best_of(standing, earlier.standing)
         standing = _still_proven(standing, door.ledger, error)
         step = _without_false_claim(step, standing, self._settings)
 
@@ -214,6 +227,13 @@ class _Solve:
             oracle_time=float(time_per_term.sum()),
             solve_time=self._history[-1].time,
         )
+
+
+def _best_of(now: Standing, earlier: Standing) -> Standing:
+    """The better point, and the better bound unless the earlier one needs a radius."""
+    best = earlier if earlier.point is not None and earlier.upper < now.upper else now
+    proof = earlier if math.isinf(earlier.radius) and earlier.lower > now.lower else now
+    return replace(best, lower=min(proof.lower, best.upper), radius=proof.radius)
 
 
 def _still_proven(standing: Standing, ledger: Ledger, error: BaseException | None) -> Standing:

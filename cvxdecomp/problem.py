@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -19,8 +20,10 @@ from cvxdecomp.cvxpy_internals import record_result
 from cvxdecomp.oracles import Ledger
 from cvxdecomp.reporting import Outcome, Round, plot
 from cvxdecomp.result import with_margin, write_back
-from cvxdecomp.solution import INACCURATE, Settings
+from cvxdecomp.solution import INACCURATE, OPTIMAL, SOLVER_ERROR, USER_LIMIT, Settings
+from cvxdecomp.solvers.central import Central
 from cvxdecomp.solvers.closed_form import ClosedForm, Refuted
+from cvxdecomp.solvers.reference import Reference
 from cvxdecomp.standard_form import StandardForm, standard_form
 
 METHODS = "central", "reference"
@@ -68,6 +71,7 @@ class DecompProblem:
         self.history: list[Round] = []
         self._compiled: Compiled | None = None
         self._outcome: Outcome | None = None
+        self._earlier: driver.Earlier | None = None
         self._reason = ""  # Why the last solve stopped short.
         self._given: Floats | None = None  # The last start that the user set.
         self._written: Floats | None = None  # What the last solve left in the variables.
@@ -119,7 +123,7 @@ class DecompProblem:
         max_calls: int | None = None,
         time_limit: float | None = None,
         warm_start: bool = True,
-        seed: int = 0,
+        seed: int | None = 0,
         verbose: bool = False,
         callback: Callable[[Round], Any] | None = None,
         workers: int | None = None,
@@ -138,7 +142,7 @@ class DecompProblem:
             max_calls: Stop with `user_limit` rather than make more oracle calls than this.
             time_limit: Stop with `user_limit` after this many seconds.
             warm_start: Reuse the answers and the best point of this problem's earlier solves.
-            seed: The same seed gives the same run.
+            seed: The same seed gives the same run. None draws one.
             verbose: Print a line a round, and a summary.
             callback: Receives each round of `history` as it ends, and stops the solve by
                 returning True.
@@ -160,7 +164,7 @@ class DecompProblem:
         max_calls = None if arguments.is_unlimited(max_calls) else count("max_calls", max_calls)
         seconds = arguments.checked_seconds(time_limit)
         workers = arguments.checked_workers(workers, executor)
-        seed = count("seed", seed)
+        seed = secrets.randbits(64) if seed is None else count("seed", seed)
         arguments.check_plumbing(callback, checkpoint)
 
         compiled = self._compile()
@@ -175,6 +179,7 @@ class DecompProblem:
             checkpoint=checkpoint,
             warm_start=warm_start,
             sign=self._model.sign,
+            earlier=self._earlier,
         )
         make_solver = _choose_solver(method, compiled, settings)
         publish = partial(self._publish, compiled, settings, method, time.monotonic() - began)
@@ -217,7 +222,7 @@ class DecompProblem:
 
     def _compile(self) -> Compiled:
         if self._compiled is None or not self._compiled.is_current():
-            self._compiled = compile_model(self._model)
+            self._compiled, self._earlier = compile_model(self._model), None
         return self._compiled
 
     def _start(self, compiled: Compiled, warm_start: bool) -> Floats:
@@ -252,19 +257,17 @@ class DecompProblem:
             radius=outcome.standing.radius,
         )
         self._outcome = outcome
+        proven = outcome.status in (OPTIMAL, USER_LIMIT, SOLVER_ERROR)
+        self._earlier = driver.Earlier(outcome.standing, self._ledger.revision) if proven else None
         self._written = compiled.read_variables()
 
 
-def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> Any:
+def _choose_solver(method: str, compiled: Compiled, settings: Settings) -> driver.MakeSolver:
     if compiled.folding.contradictory:
         return Refuted
     if method == "reference":
-        from cvxdecomp.solvers.reference import Reference
-
         return Reference
     if len(compiled.program.blocks) or settings.radius is not None or settings.options:
-        from cvxdecomp.solvers.central import Central
-
         return Central
     return ClosedForm
 

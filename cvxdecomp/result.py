@@ -8,11 +8,18 @@ import numpy as np
 
 from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.compiler import Compiled
-from cvxdecomp.driver import SOLVER_ERROR
 from cvxdecomp.oracles import Ledger
 from cvxdecomp.program import Blocks, Program
 from cvxdecomp.reporting import Outcome, Round
-from cvxdecomp.solution import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Settings, Standing
+from cvxdecomp.solution import (
+    INACCURATE,
+    INFEASIBLE,
+    OPTIMAL,
+    SOLVER_ERROR,
+    UNBOUNDED,
+    Settings,
+    Standing,
+)
 
 _MARGIN = 0.98
 _ROUNDING = 1e-13

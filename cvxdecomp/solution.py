@@ -11,6 +11,7 @@ INACCURATE = "optimal_inaccurate"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
 USER_LIMIT = "user_limit"
+SOLVER_ERROR = "solver_error"
 
 
 @dataclass(frozen=True)

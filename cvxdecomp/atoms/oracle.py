@@ -270,6 +270,8 @@ def _checked_support(name: str, support: Any, size: int) -> Ints:
         if any(end is not None and abs(end) > size for end in (support.start, support.stop)):
             raise ValueError(f"The support of '{name}' is out of range: {support} of {size}.")
         support = range(size)[support]
+    elif isinstance(support, set | frozenset):
+        support = sorted(support)
     try:
         indices = np.array(support)
     except ValueError:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 from cvxpy.error import DCPError
 
 from cvxdecomp.atoms.combination import Combination
@@ -119,6 +121,8 @@ def _culprit(root: Any, place: str) -> str:
             continue
         if isinstance(node, OracleAtom):
             return f"{place} holds {describe(node)}, but an oracle's arguments must be affine."
+        if any(isinstance(arg, cp.Constant) and _holds_nan(arg.value) for arg in node.args):
+            return f"{place} holds {describe(node)}, in which a constant is NaN and so has no sign."
         if isinstance(node, Combination):
             parts = list(zip(node.weights, node.args, strict=True))
             convex = next(w * t for w, t in parts if not (w * t).is_concave())
@@ -129,3 +133,7 @@ def _culprit(root: Any, place: str) -> str:
             "If a sign is what they lack, declare the weight or the oracle with nonneg=True."
         )
     return ""
+
+
+def _holds_nan(value: Any) -> bool:
+    return bool(np.isnan(value.data if sp.issparse(value) else value).any())

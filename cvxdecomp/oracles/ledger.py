@@ -28,6 +28,7 @@ class Ledger:
         self.identity = secrets.token_hex(8)  # Lets a checkpoint know the problem that wrote it.
         self.versions: dict[int, str] = {}  # By term, for callbacks that have one.
         self.doubted = False  # A dispute has come up since the last spot check.
+        self.revision = 0  # Rises whenever answers are forgotten.
         entries = int(self.roster.starts[-1])
         self._salt = np.random.default_rng(0).integers(2**64, size=entries, dtype=np.uint64) | 1
         self.clear()
@@ -41,6 +42,7 @@ class Ledger:
 
     def clear(self) -> None:
         blocks = len(self.roster)
+        self.revision += 1
         self.disputed: set[int] = set()  # Terms with answers that contradict each other.
         self.unverified = np.zeros(0, dtype=np.intp)  # Answers whose callback may have changed.
         self.late: list[Answers] = []  # From calls that ended after their solve did.

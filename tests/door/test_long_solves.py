@@ -52,6 +52,28 @@ def test_a_solve_goes_on_after_an_exception_without_repeating_an_answered_call()
     assert len(set(log)) == len(log)
 
 
+@pytest.mark.parametrize("limit", [{"time_limit": 0}, {"max_calls": 1}])
+def test_a_resumed_solve_that_stops_at_once_keeps_the_point_and_the_bracket(limit):
+    problem = chain()
+    problem.solve(max_calls=20)
+    for _ in range(8):
+        lower, upper = problem.lower_bound, problem.upper_bound
+        problem.solve(**limit)
+        assert lower <= problem.lower_bound <= problem.upper_bound <= upper < np.inf
+        assert problem.value == pytest.approx(problem.objective.value)
+
+
+def test_an_earlier_bracket_outlives_neither_its_answers_nor_its_parameters():
+    weight = cp.Parameter(value=1.0)
+    problem = chain(weight=weight)
+    problem.solve()
+    assert problem.solve(time_limit=0, warm_start=False) == np.inf
+    problem.solve()
+    weight.value = 5.0
+    problem.solve(time_limit=0)
+    assert problem.lower_bound <= optimum(5.0).expected <= problem.upper_bound
+
+
 def test_a_checkpoint_serves_other_weights_but_not_other_supports(tmp_path):
     path, cold, warm = tmp_path / "chain.ckpt", [], []
     chain(cold).solve(checkpoint=path)

@@ -121,3 +121,8 @@ def test_bad_options(objective, options, error):
 def test_cvxpys_own_solvers_point_here(objective, constraints):
     with pytest.raises(cp.SolverError, match="'loss' is known only.*cvxdecomp.*DecompProblem"):
         cp.Problem(cp.Minimize(objective), constraints).solve()
+
+
+def test_a_nan_weight_is_named_as_the_cause():
+    with pytest.raises(cp.error.DCPError, match="a constant is NaN"):
+        DecompProblem(np.nan * loss(x)).solve()

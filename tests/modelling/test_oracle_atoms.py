@@ -149,3 +149,13 @@ def test_a_deep_sum_suits_cvxpys_own_recursion():
     assert problem.is_dcp()
     assert problem.objective.value == pytest.approx(10)
     assert DecompProblem(total).variables() == problem.variables()
+
+
+def test_a_set_is_a_support_in_increasing_order():
+    first = oracle(lambda v: (v[0], [1, 0]))
+    assert first(cp.Constant(np.arange(10.0)), support={8, 1}).value == 1
+
+
+def test_no_seed_draws_one():
+    distance = oracle(lambda v: (abs(v - 1), np.sign(v - 1)))
+    assert DecompProblem(distance(cp.Variable())).solve(seed=None) == pytest.approx(0, abs=1e-6)
