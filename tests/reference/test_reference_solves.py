@@ -203,6 +203,14 @@ def test_an_answer_against_the_radius_is_not_optimal(slope):
     assert (problem.status, problem.solver_stats.radius) == ("optimal_inaccurate", 1)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("slope", [1e-9, 1e-11, 1e-12])
+def test_a_faint_slope_beside_a_steep_one_is_not_taken_for_rounding(slope):
+    x = cp.Variable(2)
+    problem = solved(distance_l1(0.03)(x[0] - x[1]) + slope * distance_l1(1e9)(x[0]), radius=2)
+    assert problem.solver_stats.radius == 2
+
+
 def test_the_radius_is_around_the_start_and_is_dropped_when_the_cuts_allow():
     x = cp.Variable(2, value=np.full(2, 1e6))
     problem = solved(distance_l1(1e6 + 0.5)(x), radius=2)

@@ -13,6 +13,7 @@ from cvxdecomp.solvers.reference.conic import Box, Rows, minimize
 from cvxdecomp.standard_form import StandardForm
 
 _CANCELLED = 1e-8  # A reduced cost this small, against the terms that it sums, is rounding.
+_POLISHED = 1e-13  # The same for a user's variable, where polishing reaches every multiplier.
 
 
 class Bound(NamedTuple):
@@ -32,6 +33,8 @@ class CutModel:
         self._matrix = program.blocks.matrix.toarray()
         self._quadratic = program.quadratic.toarray()
         self._cones = [block.rows for block in form.blocks if len(block.rows) > 1]
+        polished = program.declared & program.cones.polyhedral & (not program.quadratic.nnz)
+        self._rounding = np.where(polished, _POLISHED, _CANCELLED)
         self._weighted = np.flatnonzero(program.blocks.weight > 0)
         # In the cut model, an added column holds each weighted block's height times its weight.
         self._height = program.blocks.epigraph.copy()
@@ -74,7 +77,9 @@ class CutModel:
                 continue
             # Each term's multipliers are scaled to sum to one, so that its height cancels.
             trial = trial * np.where(owned.any(axis=1), owned @ (1 / totals), 1.0)
-            least, reduced = self._least_lagrangian(slope, size, trial, rows, x, box)
+            least, reduced = self._least_lagrangian(
+                slope, size, trial, rows, x, box, self._rounding
+            )
             if (value := program.closed_form(x) + least) > best.value:
                 at_bound = np.isfinite(np.where(reduced > 0, program.lower, program.upper))
                 reported = Duals(trial[: len(program.limits)], -reduced * at_bound)
@@ -84,7 +89,7 @@ class CutModel:
     def _refutes(self, ray: Floats, rows: Rows, x: Floats, box: Box) -> bool:
         """Whether these multipliers prove that no point of the box meets the rows (Farkas)."""
         nothing = np.zeros(len(x))
-        least, _ = self._least_lagrangian(nothing, nothing, ray, rows, x, box)
+        least, _ = self._least_lagrangian(nothing, nothing, ray, rows, x, box, _CANCELLED)
         return bool(least > 1e-12 * np.abs(ray) @ (np.abs(rows.matrix @ x) + np.abs(rows.limits)))
 
     def _polished(
@@ -112,7 +117,14 @@ class CutModel:
         return duals
 
     def _least_lagrangian(
-        self, slope: Floats, size: Floats, duals: Floats, rows: Rows, x: Floats, box: Box
+        self,
+        slope: Floats,
+        size: Floats,
+        duals: Floats,
+        rows: Rows,
+        x: Floats,
+        box: Box,
+        rounding: Floats | float,
     ) -> tuple[float, Floats]:
         """The minimum over the box of slope @ (u - x) + duals @ (rows at u), and its gradient.
 
@@ -123,7 +135,7 @@ class CutModel:
         while True:
             reduced = slope + duals @ rows.matrix
             reach = np.where(reduced > 0, x - box.lower, box.upper - x)
-            cancelled = np.abs(reduced) <= _CANCELLED * (size + np.abs(duals) @ np.abs(rows.matrix))
+            cancelled = np.abs(reduced) <= rounding * (size + np.abs(duals) @ np.abs(rows.matrix))
             # A slack constraint's multiplier is tiny but not zero, and may have nothing to cancel.
             stray = (rows.matrix != 0) @ (added & np.isinf(reach) & ~cancelled)
             for cone in self._cones:
