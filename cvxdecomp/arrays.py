@@ -1,11 +1,25 @@
-"""Array types, and helpers for ragged data stored as one flat array and its start offsets."""
+"""Array types, and helpers for sparse data and for ragged data kept flat with start offsets."""
+
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else value
+
+
+def equal(left: Any, right: Any) -> bool:
+    """Whether two arrays, sparse or not, have the same entries."""
+    if sp.issparse(left) and sp.issparse(right):
+        return not (left != right).nnz
+    return np.array_equal(dense(left), dense(right))
 
 
 def starts_of(sizes: Ints) -> Ints:

@@ -1,4 +1,4 @@
-"""Everything that this package takes from CVXPY outside its public interface.
+"""Every import of a private CVXPY name, and every use of a private attribute.
 
 Supported versions: CVXPY 1.9.x. When a release moves one of these names, mend it here.
 """
@@ -111,6 +111,11 @@ def start_atom(atom: Any, args: list[cp.Expression] | None, shape: tuple[int, ..
     atom._label = None
     if args is not None:
         atom.args = args
+
+
+def stored_value(leaf: Any) -> Any:
+    """`leaf.value`, without CVXPY's warning if the leaf has a sparsity pattern."""
+    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
 
 
 def copy_tree(root: Any, leaves: dict[int, Any]) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp.answers import Callback, Outside, Term
-from cvxdecomp.arrays import Floats, Ints
+from cvxdecomp.arrays import Floats, Ints, dense
 from cvxdecomp.atoms.combination import Combining
 from cvxdecomp.cvxpy_internals import Atom, refuse_in_cvxpy, start_atom
 from cvxdecomp.oracles import evaluate
@@ -125,8 +125,8 @@ class OracleAtom(Combining, Atom):
         self._memory = _Memory([np.array(part) for part in arguments], version, value, None)
 
     def _answer(self, values: Sequence[Any], with_gradients: bool) -> _Memory:
-        dense = [v.toarray() if sp.issparse(v) else np.asarray(v) for v in values]
-        arguments = [np.array(v, dtype=float) for v in self.picked(dense)]
+        arrays = [np.asarray(dense(value)) for value in values]
+        arguments = [np.array(part, dtype=float) for part in self.picked(arrays)]
         version = self.callback.version() if self.callback.version else None
         memory = self._memory
         if (

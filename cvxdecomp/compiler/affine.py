@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp import cvxpy_internals as cvx
-from cvxdecomp.arrays import Ints
+from cvxdecomp.arrays import Ints, dense
 from cvxdecomp.atoms.combination import Combination
-from cvxdecomp.compiler.tape import ONE, ZERO, Tape, dense, is_slots
+from cvxdecomp.compiler.tape import ONE, ZERO, Tape, is_slots
 
 Rule = Callable[[Tape, Any, list[Any]], Ints]
 

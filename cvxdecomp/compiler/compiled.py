@@ -5,17 +5,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdecomp import cvxpy_internals as cvx
-from cvxdecomp.arrays import Bools, Floats
+from cvxdecomp.arrays import Bools, Floats, dense, equal
 from cvxdecomp.atoms.oracle import OracleAtom
 from cvxdecomp.atoms.sets import Separation
 from cvxdecomp.compiler.bounds import Folding
 from cvxdecomp.compiler.cones import save_dual
-from cvxdecomp.compiler.leaves import Layout, as_constant, parameter_value, stored_value
+from cvxdecomp.compiler.leaves import Layout, as_constant, parameter_value
 from cvxdecomp.compiler.model import Model, children
-from cvxdecomp.compiler.tape import dense, joined
+from cvxdecomp.compiler.tape import joined
 from cvxdecomp.program import Program
 from cvxdecomp.solution import Duals
 
@@ -31,7 +30,7 @@ class Compiled:
 
     def is_current(self) -> bool:
         """Whether every Parameter still has the value that was compiled in."""
-        return all(map(_equal, self.parameters, map(parameter_value, self.model.parameters)))
+        return all(map(equal, self.parameters, map(parameter_value, self.model.parameters)))
 
     def read_variables(self) -> Floats:
         """The values of the user's columns, with NaN for a variable that has none."""
@@ -93,7 +92,7 @@ class Compiled:
 
 def _numeric(node: Any, args: list[Any]) -> Any:
     if isinstance(node, cvx.Leaf):
-        return as_constant(stored_value(node), node.shape)
+        return as_constant(cvx.stored_value(node), node.shape)
     if isinstance(node, cvx.PartialProblem):
         return args[0]
     if isinstance(node, cvx.indicator) or 0 in node.shape:
@@ -104,9 +103,3 @@ def _numeric(node: Any, args: list[Any]) -> Any:
         except (ValueError, np.linalg.LinAlgError):
             pass
     return np.full(node.shape, np.nan)
-
-
-def _equal(old: Any, new: Any) -> bool:
-    if sp.issparse(old) and sp.issparse(new):
-        return not (old != new).nnz
-    return np.array_equal(dense(old), dense(new))

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdecomp import cvxpy_internals as cvx
-from cvxdecomp.arrays import Floats, Ints
-from cvxdecomp.compiler.tape import Tape, dense
+from cvxdecomp.arrays import Floats, Ints, dense
+from cvxdecomp.compiler.tape import Tape
 from cvxdecomp.program import Cones
 
 KINDS = "zero", "nonneg", "second_order", "semidefinite", "exponential", "power", "general_power"

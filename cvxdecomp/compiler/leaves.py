@@ -8,13 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
 
-from cvxdecomp.arrays import Floats, Ints
-from cvxdecomp.compiler.tape import ZERO, Tape, dense
-
-
-def stored_value(leaf: Any) -> Any:
-    """`leaf.value`, without CVXPY's warning if the leaf has a sparsity pattern."""
-    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+from cvxdecomp.arrays import Floats, Ints, dense
+from cvxdecomp.compiler.tape import ZERO, Tape
+from cvxdecomp.cvxpy_internals import stored_value
 
 
 def as_constant(value: Any, shape: tuple[int, ...]) -> Any:

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp import cvxpy_internals as cvx
-from cvxdecomp.arrays import Ints
+from cvxdecomp.arrays import Ints, dense
 from cvxdecomp.atoms.oracle import OracleAtom
 from cvxdecomp.compiler import affine, cones
 from cvxdecomp.compiler.leaves import Layout, as_constant, parameter_value
 from cvxdecomp.compiler.model import Model, children, describe
 from cvxdecomp.compiler.quadratic import Products
-from cvxdecomp.compiler.tape import ZERO, Tape, dense, is_slots
+from cvxdecomp.compiler.tape import ZERO, Tape, is_slots
 from cvxdecomp.traversal import postorder
 
 _LONGEST_RUNNING_SUM = 200  # Its matrix is triangular, so a longer one gets variables instead.

@@ -5,9 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.error import DCPError
 
+from cvxdecomp.arrays import dense
 from cvxdecomp.atoms.combination import Combination
 from cvxdecomp.atoms.oracle import OracleAtom
 from cvxdecomp.cvxpy_internals import AffAtom, Equality, Inequality, Leaf, PartialProblem
@@ -121,7 +121,8 @@ def _culprit(root: Any, place: str) -> str:
             continue
         if isinstance(node, OracleAtom):
             return f"{place} holds {describe(node)}, but an oracle's arguments must be affine."
-        if any(isinstance(arg, cp.Constant) and _holds_nan(arg.value) for arg in node.args):
+        constants = [arg.value for arg in children(node) if isinstance(arg, cp.Constant)]
+        if any(np.isnan(dense(value)).any() for value in constants):
             return f"{place} holds {describe(node)}, in which a constant is NaN and so has no sign."
         if isinstance(node, Combination):
             parts = list(zip(node.weights, node.args, strict=True))
@@ -133,7 +134,3 @@ def _culprit(root: Any, place: str) -> str:
             "If a sign is what they lack, declare the weight or the oracle with nonneg=True."
         )
     return ""
-
-
-def _holds_nan(value: Any) -> bool:
-    return bool(np.isnan(value.data if sp.issparse(value) else value).any())

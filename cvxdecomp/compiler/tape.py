@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdecomp.arrays import Floats, Ints, segment_entries
+from cvxdecomp.arrays import Floats, Ints, dense, segment_entries
 
 ZERO = 0  # So that NumPy's padding with zeros pads with this slot.
 ONE = 1
@@ -75,10 +75,6 @@ class Tape:
 def is_slots(value: Any) -> bool:
     """Lowered nodes are integer arrays of slots, or else constants, which are never integer."""
     return value.dtype.kind == "i"
-
-
-def dense(value: Any) -> Any:
-    return value.toarray() if sp.issparse(value) else value
 
 
 def _spread(values: Any, shape: tuple[int, ...]) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxdecomp.answers import Callback, Term
-from cvxdecomp.arrays import Floats, segment_sums
+from cvxdecomp.arrays import Floats, dense, segment_sums
 from cvxdecomp.oracles.door import Door
 from cvxdecomp.oracles.ledger import Ledger
 
@@ -133,7 +133,6 @@ def _around_variables(atom: Any, rng: np.random.Generator) -> tuple[Term, Draw]:
             raise ValueError(
                 f"An argument of '{atom.callback.name}' has a Parameter with no value."
             )
-        dense = [value.toarray() if hasattr(value, "toarray") else value for value in values]
-        return atom.picked([np.asarray(value, dtype=float) for value in dense])
+        return atom.picked([np.asarray(dense(value), dtype=float) for value in values])
 
     return atom.term, draw

@@ -8,13 +8,14 @@ import scipy.sparse as sp
 from cvxpy.error import ParameterError
 
 from cvxdecomp.answers import Callback, Inexact, Outside
-from cvxdecomp.arrays import Floats
+from cvxdecomp.arrays import Floats, equal
 from cvxdecomp.atoms.oracle import Oracle, OracleAtom
 from cvxdecomp.atoms.subproblems.domain import Domain
 from cvxdecomp.atoms.subproblems.evaluator import Evaluator
 from cvxdecomp.atoms.subproblems.model import Model, digest
 from cvxdecomp.atoms.subproblems.statement import Statement
 from cvxdecomp.atoms.subproblems.stuffing import compile_statement
+from cvxdecomp.cvxpy_internals import stored_value
 
 
 def value_function(
@@ -124,7 +125,7 @@ class ValueFunction:
     def _current(self) -> Compiled:
         statement = self.statement
         values = [_value(other) for other in statement.others]
-        if self._compiled is not None and all(map(_same, values, self._compiled.values)):
+        if self._compiled is not None and all(map(equal, values, self._compiled.values)):
             return self._compiled
         for other, value in zip(statement.others, values, strict=True):
             if value is None:
@@ -139,11 +140,5 @@ class ValueFunction:
 
 
 def _value(parameter: cp.Parameter) -> Any:
-    value = parameter.value_sparse if parameter.attributes["sparsity"] else parameter.value
+    value = stored_value(parameter)
     return value if value is None or sp.issparse(value) else np.asarray(value)
-
-
-def _same(new: Any, old: Any) -> bool:
-    if sp.issparse(new) and sp.issparse(old):
-        return not (new != old).nnz
-    return np.array_equal(new, old)

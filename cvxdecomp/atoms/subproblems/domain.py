@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp.answers import Outside
-from cvxdecomp.arrays import Floats
+from cvxdecomp.arrays import Floats, dense
 
 # An outer solver converges onto the boundary and meets it only to its own precision, so a point
 # counts as a member if moving each entry by this much, relative to 1 + |entry|, makes it one.
@@ -56,7 +56,7 @@ def declared_domain(parameter: cp.Parameter) -> Domain:
     shape, attributes = parameter.shape, parameter.attributes
     lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
     if (bounds := parameter.bounds) is not None:
-        lower[...], upper[...] = (b.toarray() if sp.issparse(b) else b for b in bounds)
+        lower[...], upper[...] = map(dense, bounds)
     if parameter.is_nonneg():
         lower = np.maximum(lower, 0.0)
     if parameter.is_nonpos():
