@@ -47,14 +47,25 @@ class Bound:
         model, extent = outer.model, region.extent(centre.x)
         tolerance = search.tolerance(model.value)
         expected = last.gap if last else 0.1 * float(model.steepness() @ extent)
-        tight = Accuracy(1e-9, EXACT * tolerance, expected)
-        accuracy = tight if exact else Accuracy(ROUGH, ROUGH * tolerance, expected)
+        # With bounds of a sensible width, the plain multipliers do unless the gap is stuck.
+        polish = bool(region.columns.any() or (last and last.shrinkage > 0.9 and exact))
+        tight = Accuracy(1e-9, EXACT * tolerance, expected, polish)
+        accuracy = tight if exact else Accuracy(ROUGH, ROUGH * tolerance, expected, polish)
         solved = search.master.solve(outer, last.solved if last else None, accuracy, extent)
         if isinstance(solved, Failure):
             return solved
 
-        centre.reprice(solved.prices)
         certificate = certify(search.program, region, model, solved.iterate)
+        stuck = exact and last and last.shrinkage > 0.9 and search.master.newton
+        if (
+            stuck
+            and model.objective(search.program, solved.iterate.step) - certificate.regional
+            > tolerance
+        ):
+            other = search.master.second_opinion(outer, tight)
+            if not isinstance(other, Failure):
+                solved, certificate = other, certify(search.program, region, model, other.iterate)
+        centre.reprice(solved.prices)
         value = model.value + centre.penalty(centre.place)
         gap = abs(value - certificate.regional)
         # A weighted block with no cut yet could be anything.

@@ -48,7 +48,8 @@ class Calls:
         self.search = search
         count = len(search.blocks)
         self.rest = np.zeros(count, dtype=np.intp)
-        self.idle = np.zeros(count, dtype=np.intp)  # Rounds since the last call.
+        answers = search.bundle.gather([shelf.born.max(axis=1) for shelf in search.bundle.shelves])
+        self.idle = search.bundle.clock - answers.astype(np.intp)  # Rounds since the last call.
         self.bend = np.zeros(count)  # The last error of the cuts, over the squared distance.
         self.tested = np.zeros(count)  # The longest distance at which the cuts have held.
         # About a quarter of the blocks, in multiples of 16 so that parallel workers stay busy.

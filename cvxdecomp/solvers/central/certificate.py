@@ -4,7 +4,7 @@ The multipliers combine the cuts and the constraints into one affine function th
 objective on the feasible set. The bound is its least value over the variables' bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.model import Iterate, Model
 from cvxdecomp.solvers.central.region import Region, unboxed
 
-# A slope this small, relative to the terms that it is the sum of, is zero to solver precision.
-CANCELLED = 1e-9
-# The same, if the master had no region: its having a minimum is then evidence in itself.
-CANCELLED_FREELY = 1e-6
+# A slope this small, relative to the terms that it is the sum of, is rounding and counts as zero.
+CANCELLED = 1e-12
+CANCELLED_IN_CONES = 1e-9  # Clarabel's multipliers have fewer digits than the Newton path's.
+ROUNDING = 1e-15  # Taken off the bound, times the size of what was summed.
+SOLVED_FOR = 1e-7  # The same for a column that no oracle reads, which the master leaves free.
 
 
 @dataclass(frozen=True)
@@ -27,56 +28,56 @@ class Certificate:
 
 
 def certify(program: Program, region: Region, model: Model, iterate: Iterate) -> Certificate:
-    """The better of the certificates from all multipliers, and from the significant ones."""
-    plain = _certify(program, region, model, iterate, iterate.cuts, iterate.walls, iterate.rows)
-    if plain.everywhere > -np.inf:
-        return plain
-    # An interior point gives some weight to every cut, and with it a slope to a flat optimum.
-    cuts = np.where(iterate.cuts > 1e-7, iterate.cuts, 0.0)
-    heights = model.walls @ iterate.step
-    walls = np.where(model.wall_slack - heights < 1e-5 * (1 + np.abs(heights)), iterate.walls, 0.0)
-    pure = _certify(program, region, model, iterate, cuts, walls, iterate.rows)
-    return Certificate(pure.everywhere, max(plain.regional, pure.regional), plain.slopes)
+    """The best of the certificates from the iterate, its polished form and its larger weights."""
+    found = [_certify(program, region, model, iterate)]
+    if iterate.polished is not None and np.isfinite(iterate.polished.cuts.sum()):
+        iterate = iterate.polished
+        found.append(_certify(program, region, model, iterate))
+    if found[-1].everywhere < found[-1].regional:
+        # An interior point gives some weight to every cut, and with it a slope to a flat optimum.
+        heights = model.walls @ iterate.step
+        touched = model.wall_slack - heights < 1e-5 * (1 + np.abs(heights))
+        cuts, walls = iterate.cuts * (iterate.cuts > 1e-7), iterate.walls * touched
+        found.append(_certify(program, region, model, replace(iterate, cuts=cuts, walls=walls)))
+    everywhere = np.nanmax([certificate.everywhere for certificate in found])
+    return Certificate(
+        float(everywhere), float(np.nanmax([c.regional for c in found])), found[0].slopes
+    )
 
 
-def _certify(
-    program: Program,
-    region: Region,
-    model: Model,
-    iterate: Iterate,
-    cuts: Floats,
-    walls: Floats,
-    rows: Floats,
-) -> Certificate:
-    cuts = np.maximum(cuts, 1e-300)
+def _certify(program: Program, region: Region, model: Model, iterate: Iterate) -> Certificate:
+    cuts, rows = np.maximum(iterate.cuts, 1e-300), iterate.rows
     cuts /= model.per_cut(segment_sums(cuts, model.cut_starts))
     step, x = iterate.step, model.centre + iterate.step
     curved = program.quadratic @ step
     slopes = model.gradient + curved
     at_step = model.value + (model.gradient + curved / 2) @ step
+    at_step -= ROUNDING * (
+        abs(model.value) + (np.abs(model.gradient) + np.abs(curved)) @ np.abs(step)
+    )
     loose = unboxed(program)
     terms = np.abs(program.linear) + abs(program.quadratic) @ np.abs(x) if loose.any() else 0 * x
     for matrix, slack, weights in (
         (model.cuts, model.cut_slack, cuts),
-        (model.walls, model.wall_slack, np.maximum(walls, 0)),
+        (model.walls, model.wall_slack, np.maximum(iterate.walls, 0)),
         (program.rows, model.row_slack, rows),
     ):
         if len(weights):
             slopes += matrix.T @ weights
             at_step += weights @ (matrix @ step - slack)
+            at_step -= ROUNDING * (np.abs(weights) @ np.abs(slack))
             if loose.any():
                 terms += abs(matrix).T @ np.abs(weights)
-    cancelled = CANCELLED
-    if np.isinf(model.upper - model.lower)[region.columns].any():
-        cancelled = CANCELLED_FREELY
-        # A cone's multipliers are accurate relative to the largest, and not each to itself.
-        largest = max(np.abs(rows).max(initial=0.0), np.abs(model.gradient).max())
-        terms += 1e-3 * largest * abs(program.rows).sum(axis=0)
-
-    # Columns that no oracle reads are solved for exactly, as CVXPY would solve for them.
-    settled = loose & (~region.columns | (np.abs(slopes) <= cancelled * terms))
-    everywhere = _drops(slopes, x, program.lower, program.upper, settled)
-    regional = _drops(slopes, x, *region.bounds(), settled)
+    settled, unresolved = _settled(program, region, model, np.abs(slopes), terms, rows)
+    # A settled column is still charged, over the distance at which it was solved for.
+    reach = np.where(settled, 1 + np.abs(x), np.inf)
+    reach[unresolved] = 1e3 * (region.radius + np.abs(x[unresolved]))
+    regional = _drops(slopes, x, *region.bounds(), reach)
+    if region.columns.any():
+        reach[unresolved] = np.inf
+        # Far enough out, any slope is small beside the terms; one that costs this much is real.
+        reach[region.columns & (regional > 1e-6 * (1 + abs(at_step)))] = np.inf
+    everywhere = _drops(slopes, x, program.lower, program.upper, reach)
     return Certificate(
         float(at_step - everywhere.sum()),
         float(at_step - regional.sum()),
@@ -84,8 +85,27 @@ def _certify(
     )
 
 
-def _drops(slopes: Floats, x: Floats, lower: Floats, upper: Floats, settled: Bools) -> Floats:
+def _settled(
+    program: Program, region: Region, model: Model, slopes: Floats, terms: Floats, rows: Floats
+) -> tuple[Bools, Bools]:
+    """The unboxed columns whose slope counts as zero, and the unread ones whose slope does not."""
+    loose = unboxed(program)
+    if not loose.any():
+        return loose, loose
+    # The rows' multipliers are accurate relative to the largest, and not each to itself.
+    largest = max(np.abs(rows).max(initial=0.0), np.abs(model.gradient).max())
+    in_rows = terms + largest * abs(program.rows).sum(axis=0)
+    allowed = CANCELLED * terms
+    if not program.cones.polyhedral:
+        free = np.isinf(model.upper - model.lower)[region.columns].any()
+        allowed = CANCELLED_IN_CONES * (in_rows if free else terms)
+    unread = loose & ~region.columns
+    in_walls = largest * abs(model.walls).sum(axis=0)
+    settled = loose & (slopes <= np.where(unread, SOLVED_FOR * (in_rows + in_walls), allowed))
+    return settled, unread & ~settled
+
+
+def _drops(slopes: Floats, x: Floats, lower: Floats, upper: Floats, reach: Floats) -> Floats:
     """How far each coordinate can lower the affine function from x."""
-    room = np.where(slopes > 0, x - lower, upper - x)
-    room = np.where(settled, np.minimum(room, 1 + np.abs(x)), room)
+    room = np.minimum(np.where(slopes > 0, x - lower, upper - x), reach)
     return np.abs(slopes) * np.where(slopes == 0, 0.0, room)

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp.arrays import Floats
+from cvxdecomp.clarabel_cones import clarabel_cones
 from cvxdecomp.errors import LimitReached
 from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.layout import Layout
 from cvxdecomp.solvers.central.model import Accuracy, Failure, Iterate, Model
-from cvxdecomp.solvers.closed_form import clarabel_cones
 
 # Tried in turn. Clarabel loses accuracy while it chases a tolerance that it cannot reach.
 ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -42,6 +42,11 @@ def solve_conic(
     owners = sp.csc_array((-np.ones(len(cuts)), cuts, model.cut_starts), (len(limits), heights))
     rows = sp.hstack([rows, owners], "csr")
 
+    # Clarabel forgives residuals in proportion to the step, so long steps need a longer unit.
+    unit = max(1.0, 1e-2 * accuracy.expected / max(model.steepness().sum(), 1e-300))
+    unit = unit if model.cuts.shape[0] + model.walls.shape[0] and model.steepness().any() else 1.0
+    limits /= unit
+    accuracy = Accuracy(accuracy.relative, accuracy.absolute / unit, accuracy.expected / unit)
     # Far cuts and bounds have huge slacks, and Clarabel's tolerances are relative to the largest.
     count = sum(part.shape[0] for part in linear)
     scale = np.ones(len(limits))
@@ -52,7 +57,7 @@ def solve_conic(
     if model.metrics is not None:
         quadratic = quadratic + layout.quadratic(model.metrics)
     data = (
-        sp.triu(sp.block_diag([quadratic, sp.csc_array((heights, heights))]), format="csc"),
+        sp.triu(sp.block_diag([unit * quadratic, sp.csc_array((heights, heights))]), format="csc"),
         np.concatenate([model.gradient, np.ones(heights)]),
         sp.csc_array(sp.diags_array(scale) @ rows),
         scale * limits,
@@ -71,7 +76,7 @@ def solve_conic(
     bounds[above] += up
     bounds[below] -= down
     bounds[pinned] = pins
-    step: Floats = np.array(solution.x[:dim])
+    step: Floats = unit * np.array(solution.x[:dim])
     return Iterate(step, on_cuts, on_walls, on_rows, bounds)
 
 
@@ -81,6 +86,7 @@ def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
     for options in ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
+        settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-12  # Large data can mimic a ray.
         settings.max_threads = 1
         settings.chordal_decomposition_enable = False  # Completed duals may leave the cone.
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
@@ -95,9 +101,10 @@ def _attempt(data: tuple[Any, ...], accuracy: Accuracy, deadline: float) -> Any:
         if status == "Solved" or (status == "AlmostSolved" and residual <= 1e-9):
             return solution
         if "Infeasible" in status:
-            failure = Failure.INFEASIBLE if "Primal" in status else Failure.UNBOUNDED
-            if "Almost" not in status:
+            claimed = Failure.INFEASIBLE if "Primal" in status else Failure.UNBOUNDED
+            if claimed is failure is Failure.INFEASIBLE and "Almost" not in status:
                 return failure
+            failure = claimed
         elif solution.r_dual <= 1e-8 and residual <= 1e-3:  # Callers check the point themselves.
             usable.append((residual, solution))
     return min(usable, key=lambda pair: pair[0])[1] if usable else failure

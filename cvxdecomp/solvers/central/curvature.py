@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cvxdecomp.arrays import Bools, Floats
-from cvxdecomp.solvers.central.bundle import GRAPH, OUTSIDE, Bundle, Probe, Reading
+from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.solvers.central.bundle import GRAPH, OUTSIDE, Bundle, Probe, Reading, Shelf
 from cvxdecomp.solvers.central.secant import Samples, fit
 
 WIDEST = 1200  # A wider block's matrix would cost more than it saves.
 LEAST_ANSWERS = 3  # Any two answers fit some quadratic.
 MOST_ANSWERS = 80
+CHUNK = 1 << 17  # Array entries fitted at once, to stay in the cache.
 
 
 class Curvature:
@@ -36,23 +37,15 @@ class Curvature:
             oldest = np.where(ages > 0, ages, self.bundle.clock).min(axis=1)
             flat = shelf.repeated[places, is_set[places].astype(int)] > oldest
             curved = ~flat & (np.count_nonzero(ages, axis=1) >= LEAST_ANSWERS)
-            if not curved.any():
-                continue
-            places, needed = places[curved], ages[curved].any(axis=0)
-            slots, length = (places[:, None], recent[curved][:, needed]), lengths[number][places]
-            points = shelf.points[slots]
-            samples = Samples(
-                (points - points[:, -1:]) / length[:, None],
-                shelf.slopes[slots] * length[:, None],
-                shelf.values[slots],
-                shelf.errors[slots],
-                shelf.precision[slots],
-                ages[curved][:, needed] > 0,
-                shelf.group.real[places],
-            )
-            root, smooth[places] = fit(samples)
-            root /= length[..., None]
-            matrix[places] = root @ root.transpose(0, 2, 1)
+            places, recent, ages = places[curved], recent[curved], ages[curved]
+            chunk = 1 + CHUNK // max(memory, shelf.group.width) ** 2
+            for first in range(0, len(places), chunk):
+                part = slice(first, first + chunk)
+                length = lengths[number][places[part]]
+                samples = _samples(shelf, places[part], recent[part], ages[part] > 0, length)
+                root, smooth[places[part]] = fit(samples)
+                root /= length[..., None]
+                matrix[places[part]] = root @ root.transpose(0, 2, 1)
         self.clock = self.bundle.clock
         self.found = any(matrix.any() for matrix in self.matrices)
 
@@ -81,6 +74,21 @@ class Curvature:
         parts = (1 - np.clip(5 * np.abs(landing - 1), 0.01, 0.5)) * np.clip(landing, 0, 1)
         parts *= self.bundle.shelves[number].kind == GRAPH
         return parts[..., None] * turns, reading.heights + parts * rises
+
+
+def _samples(shelf: Shelf, places: Ints, recent: Ints, present: Bools, length: Floats) -> Samples:
+    needed = present.any(axis=0)
+    slots = places[:, None], recent[:, needed]
+    points = shelf.points[slots]
+    return Samples(
+        (points - points[:, -1:]) / length[:, None],
+        shelf.slopes[slots] * length[:, None],
+        shelf.values[slots],
+        shelf.errors[slots],
+        shelf.precision[slots],
+        present[:, needed],
+        shelf.group.real[places],
+    )
 
 
 def _bend(matrix: Floats, reading: Reading) -> tuple[Floats, Floats]:

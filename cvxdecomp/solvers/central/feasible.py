@@ -89,6 +89,26 @@ def complete(
     return completed if satisfies(program, completed) else Failure.INFEASIBLE
 
 
+def falls_for_ever(program: Program, layout: Layout, deadline: float) -> bool:
+    """Whether the closed-form part has a ray of descent that changes no oracle's argument."""
+    lower = np.where(np.isfinite(program.lower) | layout.feeds, 0.0, -1.0)
+    upper = np.where(np.isfinite(program.upper) | layout.feeds, 0.0, 1.0)
+    lower[program.blocks.epigraph[program.blocks.epigraph >= 0]] = 0.0
+    rows = sp.vstack([program.quadratic, program.rows], "csr")
+    rays = replace(
+        program,
+        quadratic=0 * program.quadratic,
+        rows=rows,
+        limits=np.zeros(rows.shape[0]),
+        cones=replace(program.cones, zero=program.cones.zero + program.dim),
+    )
+    model = bare_model(rays, np.zeros(program.dim), lower, upper)
+    found = solve_conic(rays, layout, model, Accuracy(1e-9, 1e-12, 1.0), deadline)
+    if isinstance(found, Failure):
+        return False
+    return bool(program.linear @ found.step < -1e-7 * np.abs(program.linear) @ (upper - lower))
+
+
 def exceeds(values: Floats, caps: Floats) -> Bools:
     return values > caps + TOLERANCE * np.maximum(1, np.abs(caps))
 

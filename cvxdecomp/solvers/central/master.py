@@ -130,9 +130,15 @@ class Master:
                 return Failure.NUMERICAL
         if iterate is None:
             iterate = solve_conic(self.program, self.layout, model, accuracy, self.deadline)
-        if isinstance(iterate, Failure):
-            return iterate
+        return iterate if isinstance(iterate, Failure) else self._solved(outer, iterate)
 
+    def second_opinion(self, outer: Outer, accuracy: Accuracy) -> Solved | Failure:
+        """Clarabel's solution. It resolves faint slopes beside steep kinks that Newton's hides."""
+        iterate = solve_conic(self.program, self.layout, outer.model, accuracy, self.deadline)
+        return iterate if isinstance(iterate, Failure) else self._solved(outer, iterate)
+
+    def _solved(self, outer: Outer, iterate: Iterate) -> Solved:
+        model = outer.model
         prices = self.program.blocks.weight.copy()
         np.add.at(prices, outer.wall_blocks, iterate.walls)
         by_slot, cuts, walls = [], iterate.cuts, iterate.walls

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdecomp.arrays import Bools, Floats, Ints
+from cvxdecomp.program import Program
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Model:
         """A typical size for the objective's slope in each column."""
         return np.abs(self.gradient) + self.cut_sizes @ self.per_cut(1 / np.diff(self.cut_starts))
 
+    def objective(self, program: Program, step: Floats) -> float:
+        """The value of the cuts and the closed-form part after this step."""
+        heights = np.maximum.reduceat(self.cuts @ step - self.cut_slack, self.cut_starts[:-1])
+        change = (self.gradient + program.quadratic @ step / 2) @ step + heights.sum()
+        return self.value + float(change)
+
     def per_cut(self, per_block: Floats) -> Floats:
         return np.repeat(per_block, np.diff(self.cut_starts))
 
@@ -62,6 +69,7 @@ class Iterate:
     walls: Floats
     rows: Floats
     bounds: Floats  # Positive at an upper bound, negative at a lower one.
+    polished: "Iterate | None" = None  # Other multipliers, which may prove more.
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,7 @@ class Accuracy:
     relative: float
     absolute: float
     expected: float  # A guess of the decrease, which sets where the path starts.
+    certifying: bool = False  # The multipliers are to give a bound.
 
 
 class Failure(Enum):

@@ -1,7 +1,7 @@
 """Warm-started primal-dual path following, for master problems with linear constraints."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -96,14 +96,15 @@ class _Path:
         self.heights = -np.minimum.reduceat(slack[self.cuts], model.cut_starts[:-1])
         slack[self.cuts] += model.per_cut(self.heights)
 
-        # One block's large change blocks every step if mu is only as large as the average.
-        products = duals * np.abs(slack)
-        total = max(0.3 * self.accuracy.expected, 0.3 * products.sum(), self.accuracy.absolute)
-        mu = max(total / max(len(slack), 1), 0.1 * products.max(initial=0.0))
+        count = max(len(slack), 1)
+        mu = max(0.3 * self.accuracy.expected, self.accuracy.absolute) / count
         forces = column_forces(model, start.cuts, [newton.rows, newton.equalities])
         self.forces = np.maximum(forces, mu / self.extent)
         on_rows = row_forces(newton.rows, self.forces, empty=1.0)
         typical = np.concatenate([np.ones(self.cuts.stop), on_rows, self.forces[self.bounded]])
+        # One block's large change blocks every step if mu is only as large as the average.
+        products = np.maximum(duals * np.abs(slack), -typical * slack)
+        mu = max(mu, 0.3 * products.sum() / count, 0.1 * products.max(initial=0.0))
         self.slack, self.duals = recentre(slack, duals, typical, mu)
 
     def follow(self) -> Iterate | None:
@@ -121,7 +122,10 @@ class _Path:
             if gap <= 1.5 * goal and left <= min(1e-3, goal / first):
                 # Rounding may keep the residuals up, so ask for less each time.
                 if self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
-                    return self._iterate()
+                    iterate = self._iterate()
+                    if accuracy.certifying:
+                        iterate = replace(iterate, polished=self._polished(goal / len(self.step)))
+                    return iterate
                 arrivals += 1
             astray = (np.abs(self.step[self.open]) > 1e12 * self.extent[self.open]).any()
             if astray or arrivals > 10 or not gap < 1e30 * first or (steps == 30 and left > 0.1):
@@ -191,6 +195,25 @@ class _Path:
         terms += abs(self.equality_transpose) @ np.abs(self.equality_duals)
         return bool((np.abs(self.dual_residual) <= 1e-10 * leniency * terms)[self.open].all())
 
+    def _polished(self, mu: float) -> Iterate:
+        """The iterate with no weight on idle bounds, and its dual residual refined away.
+
+        A wide box multiplies any residual, and the path's long steps leave one through rounding.
+        """
+        solve, on_bounds = self._factor(mu), slice(self.rows.stop, None)
+        duals, slack = self.duals[on_bounds], self.slack[on_bounds]
+        idle = duals * self.extent[self.bounded] < slack * self.forces[self.bounded]
+        self.weights[on_bounds][idle] = duals[idle] = self.pull[:] = 0.0
+        for _ in range(2):
+            self._measure(self.newton.system.curve(self.step))
+            self.equality_residual = 0 * self.targets
+            direction = self._direction(solve, self.pull)
+            self.duals = np.maximum(self.duals + direction.duals, 0)
+            self.equality_duals = self.equality_duals + direction.equalities
+            if self.newton.program.quadratic.nnz:
+                self.step = self.step + direction.step
+        return self._iterate()
+
     def _factor(self, mu: float) -> Solve:
         self.weights = weights = self.duals / self.slack
         self.pull = weights * self.residual
@@ -230,9 +253,10 @@ class _Path:
 
     def _iterate(self) -> Iterate:
         zero, count = self.newton.program.cones.zero, self.newton.inequalities.shape[0]
-        rows, walls = self.duals[self.rows][:count], self.duals[self.rows][count:]
+        duals = self.duals.copy()
+        rows, walls = duals[self.rows][:count], duals[self.rows][count:]
         bounds = np.zeros(len(self.step))
         bounds += np.bincount(self.bounded, self.sides * self.duals[self.rows.stop :], len(bounds))
         bounds[self.newton.fixed] = self.equality_duals[zero:]
         rows = np.concatenate([self.equality_duals[:zero], rows])
-        return Iterate(self.step, self.duals[self.cuts], walls, rows, bounds)
+        return Iterate(self.step, duals[self.cuts], walls, rows, bounds)

@@ -6,7 +6,7 @@ from cvxdecomp.arrays import Bools, Floats
 from cvxdecomp.program import Program
 
 FIRST_RADIUS = 10.0
-LAST_RADIUS = 1e18  # An objective that still falls out here is taken to be unbounded.
+MOST_GROWTH = 1e17
 WIDEST_BOX = 1e8  # Bounds further apart than this say nothing about where the answer is.
 
 
@@ -20,6 +20,7 @@ class Region:
         self.program, self.origin, self.limit = program, origin, limit
         self.columns = unboxed(program) & (feeds | program.declared if limit else feeds)
         self.radius = limit or max(FIRST_RADIUS, np.abs(origin[self.columns]).max(initial=0.0))
+        self.first_radius = self.radius
         self.streak = 0  # Rounds in a row that ended with growth.
 
     def bounds(self) -> tuple[Floats, Floats]:
@@ -44,7 +45,7 @@ class Region:
         return not self.limit and self.reach(x) > 0.4
 
     def grow(self, factor: float) -> bool:
-        if self.limit or not self.columns.any() or self.radius >= LAST_RADIUS:
+        if self.limit or not self.columns.any() or self.radius >= MOST_GROWTH * self.first_radius:
             return False
         self.radius *= factor
         return True

@@ -15,7 +15,7 @@ from cvxdecomp.solvers.central.aim import Aim
 from cvxdecomp.solvers.central.bound import Bound, Minimum
 from cvxdecomp.solvers.central.calls import Calls
 from cvxdecomp.solvers.central.centre import Centre
-from cvxdecomp.solvers.central.feasible import first_guess
+from cvxdecomp.solvers.central.feasible import falls_for_ever, first_guess
 from cvxdecomp.solvers.central.model import Failure
 from cvxdecomp.solvers.central.search import Over, Search
 from cvxdecomp.solvers.central.start import first_point, nearest_point
@@ -148,7 +148,10 @@ class _Rounds:
         search, centre = self.search, self.centre
         exact = self.aim.plain or self.verdict.struggling
         while isinstance(found := self.bound.update(centre, exact), Failure):
-            if found is Failure.UNBOUNDED:
+            deadline = search.settings.deadline
+            if found is Failure.UNBOUNDED and falls_for_ever(
+                search.program, search.layout, deadline
+            ):
                 raise self._unbounded_if_feasible()
             if centre.incumbent.point is None:
                 x = nearest_point(search, centre.probe)

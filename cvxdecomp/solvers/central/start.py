@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdecomp.arrays import Floats
 from cvxdecomp.solution import INACCURATE, INFEASIBLE, USER_LIMIT
@@ -37,10 +38,14 @@ def nearest_point(search: Search, probe: Probe) -> Floats:
 
 
 def _completed(search: Search, x: Floats, bounds: tuple[Floats, Floats]) -> Floats | None:
+    program = search.program
     if search.layout.feeds.all():
         return None
+    if search.capped.any():  # With no value to hold it, an epigraph column would run off.
+        nearby = sp.eye_array(program.dim, format="csr")
+        program = replace(program, quadratic=nearby, linear=-x)
     accuracy, deadline = Accuracy(1e-9, 1e-9, 1.0), search.settings.deadline
-    found = feasible.complete(search.program, search.layout, x, None, bounds, accuracy, deadline)
+    found = feasible.complete(program, search.layout, x, None, bounds, accuracy, deadline)
     return None if isinstance(found, Failure) else found
 
 

@@ -8,7 +8,6 @@ from cvxdecomp.solution import INACCURATE, OPTIMAL, UNBOUNDED
 from cvxdecomp.solvers.central.bound import Bound, Minimum
 from cvxdecomp.solvers.central.centre import Centre
 from cvxdecomp.solvers.central.layout import flatten
-from cvxdecomp.solvers.central.region import LAST_RADIUS
 from cvxdecomp.solvers.central.search import Over, Search
 
 NOISY = (
@@ -21,8 +20,11 @@ CROSSED = (
 )
 PRESSED = "The answer is pressed against `radius`. Raise it, or leave it out."
 
+# No finite number of calls proves that an oracle falls for ever. These are in first radii.
+FARTHEST = 1e13  # An objective that still falls out here is taken to be unbounded.
+FAR = 1e7  # So is one that falls steadily out here, if the masters can follow it no further.
 IDLE_ROUNDS = 8
-PATIENCE = 20  # Slow rounds between cautious ones.
+PATIENCE = 8  # Slow rounds between cautious ones.
 WIDER_LOOKS = 3  # Times that the region grows a hundredfold to test a slope with no curvature.
 
 
@@ -83,9 +85,9 @@ class Verdict:
         duals, point = minimum.solved.iterate, centre.x
         leeway = 1e-8 * (np.abs(duals.rows).sum() + duals.walls.sum()) * max(1, np.abs(point).max())
         if self.bound.regional - upper > max(search.tolerance(upper), 1e-9 * abs(upper)) + leeway:
-            self.crossed = True
+            self.crossed, self.closed_within = True, None
             search.oracles.audit()
-            raise Over(INACCURATE, CROSSED)
+            raise self.stalled(CROSSED)
         if self.closed_within and upper < self.closed_within[0]:
             self.closed_within = None  # The wider region holds better points.
         if self._closes(self.bound.everywhere):
@@ -94,9 +96,9 @@ class Verdict:
     def judge(self, minimum: Minimum) -> None:
         """Raise `Over` if the solve should end."""
         self.judge_bracket(minimum)
-        search, centre, region = self.search, self.centre, self.search.region
+        search, centre = self.search, self.centre
         upper = centre.incumbent.upper
-        if region.radius >= LAST_RADIUS and self._incumbent_reach() > 0.4:
+        if self._travelled() > FARTHEST and not self._closes(self.bound.regional):
             raise Over(UNBOUNDED)
         if self._closes(self.bound.regional):
             self._judge_regional(minimum)
@@ -111,22 +113,31 @@ class Verdict:
                 raise self.stalled(NOISY)
 
     def out_of_patience(self) -> bool:
-        return self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * self.search.blocks.sizes.max(
-            initial=0
-        )
+        if self.slow > 2 * PATIENCE and self._running_away():
+            return True
+        widest = self.search.blocks.sizes.max(initial=0)
+        return bool(self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * widest)
 
     def stalled(self, reason: str = STALLED) -> Over:
         if self.closed_within and self._closes(self.closed_within[0]):
             return Over(OPTIMAL)
-        region = self.search.region
-        # The masters run out of digits before the region reaches its last radius.
-        if region.streak > 5 and region.radius * self._incumbent_reach() > 1e12:
-            return Over(UNBOUNDED)
-        return Over(INACCURATE, reason)
+        return Over(UNBOUNDED) if self._running_away() else Over(INACCURATE, reason)
+
+    def _running_away(self) -> bool:
+        """Whether the masters ran out of digits far away, with as much again still promised."""
+        last, upper = self.bound.last, self.centre.incumbent.upper
+        if last is None or self._travelled() < FAR:
+            return False
+        promising = last.gap > -0.1 * upper or self.search.region.streak > 0
+        return self.bound.everywhere == -math.inf and upper < 0 and promising
 
     def _closes(self, lower: float) -> bool:
         upper = self.centre.incumbent.upper
         return math.isfinite(upper) and upper - lower <= self.search.settings.tolerance(upper)
+
+    def _travelled(self) -> float:
+        region = self.search.region
+        return self._incumbent_reach() * region.radius / region.first_radius
 
     def _incumbent_reach(self) -> float:
         point = self.centre.incumbent.point
@@ -136,12 +147,6 @@ class Verdict:
         """The gap is closed in the region, but the model still slopes out of it."""
         search, region = self.search, self.search.region
         closed = self.bound.regional, region.radius
-        if region.limit:
-            if self._incumbent_reach() > 0.9:
-                raise Over(INACCURATE, PRESSED)
-            self.closed_within = closed
-            raise Over(OPTIMAL)
-
         slopes = np.abs(minimum.certificate.slopes)
         bend = search.program.quadratic.diagonal()
         if search.curvature.found:
@@ -152,8 +157,13 @@ class Verdict:
             bend = bend + (search.layout.matrix**2).T @ flatten(diagonals)
         turns_nearby = (slopes <= 1e-3 * region.radius * bend).all()
         faint = (slopes <= 1e-3 * minimum.outer.model.steepness()).all()
+        if region.limit and (self._incumbent_reach() > 0.9 or not (turns_nearby or faint)):
+            raise Over(INACCURATE, PRESSED)
         self.closed_within = closed
         self.wider_looks += 1
         if turns_nearby or (faint and self.wider_looks > WIDER_LOOKS) or not region.grow(100):
             raise Over(OPTIMAL)
+        # The Newton path's slopes are real. Clarabel's may be noise that a wider region magnifies.
+        if search.program.cones.polyhedral:
+            self.closed_within = None
         self.idle = 0
