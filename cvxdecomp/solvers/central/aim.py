@@ -12,9 +12,9 @@ import numpy as np
 from cvxdecomp.arrays import Floats
 from cvxdecomp.solvers.central import feasible
 from cvxdecomp.solvers.central.bound import EXACT, Minimum
-from cvxdecomp.solvers.central.bundle import Probe
 from cvxdecomp.solvers.central.calls import Sweep, Target
 from cvxdecomp.solvers.central.centre import Centre
+from cvxdecomp.solvers.central.margins import Margins
 from cvxdecomp.solvers.central.master import Outer, Solved
 from cvxdecomp.solvers.central.model import Accuracy, Failure
 from cvxdecomp.solvers.central.search import Search
@@ -23,7 +23,6 @@ from cvxdecomp.solvers.central.start import nearest_point
 CAUTION = 0.3  # The part of the last surprise that the proximal term would have predicted.
 MOST_STRAIN = 10.0  # The most that it may charge for the step to the minimizer, in gaps.
 SAMPLE_SPREAD = 0.1  # Of the random point, as a part of each column's extent.
-MARGIN_BUDGET = 0.3  # The part of the gap that moving the walls in may cost.
 SNAP_BUDGET = 0.01  # The part of the promise that undoing small moves may cost.
 
 
@@ -34,21 +33,22 @@ class Aim:
         self.first = cold  # The next target is the first, with one answer a block to go on.
         self.stiffness = np.zeros(search.program.dim)  # The proximal weights.
         self.misses = 0  # Targets in a row that did not become the centre.
-        self.violations = np.zeros(len(search.blocks))  # Of each block's constraint, lately.
-        self.depth = 1.0  # The most that walls are moved in, as a multiple of the violations.
+        self.margins = Margins(search)
         self.solved: Solved | None = None
         self.target: Target | None = None
 
     @property
     def plain(self) -> bool:
         """Whether the next target will be the model's minimizer."""
-        held = self.stiffness.any() or self.search.curvature.found or self.violations.any()
+        held = self.stiffness.any() or self.search.curvature.found or self.margins.needed
         return not (held or self.first)
 
     def choose(self, centre: Centre, minimum: Minimum, cautious: bool) -> Target:
         """With `cautious`, the model's minimizer and every block: slow, but sure to learn."""
         search, lowest = self.search, minimum.solved
-        if minimum.exact and (self.plain or (cautious and not self.violations.any())):
+        if search.bundle.shallow().any() and (central := self._central(centre, minimum)):
+            self.solved = central
+        elif minimum.exact and (self.plain or (cautious and not self.margins.needed)):
             self.solved = lowest
         else:
             self.solved = self._solve(centre, minimum, *self._problem(centre, minimum, cautious))
@@ -75,7 +75,7 @@ class Aim:
 
     def learn(self, target: Target, sweep: Sweep, centre: Floats, moved: bool) -> None:
         """Set the proximal weights from the surprise of a step that began at `centre`."""
-        self.note_violations(sweep.probe)
+        self.margins.note(sweep.probe)
         self.misses = 0 if moved else self.misses + 1
         metric = self.search.layout.feeds / self.search.region.extent(centre) ** 2
         squared_step = float(metric @ (target.x - centre) ** 2)
@@ -83,11 +83,20 @@ class Aim:
         telling = squared_step > 1e-200 and surprise > 1e-6 * target.promise
         self.stiffness = metric * (2 * CAUTION * surprise / squared_step if telling else 0.0)
 
-    def note_violations(self, probe: Probe) -> None:
-        """Old violations fade, quickly after a feasible target, so that a vertex is reached."""
-        latest = self.search.violations(probe)
-        fading = 0.5 if latest.any() else 0.1
-        self.violations = np.where(latest > 0, latest, fading * self.violations)
+    def _central(self, centre: Centre, minimum: Minimum) -> Solved | None:
+        """The central path's point near the present gap, as in the paper.
+
+        A cut that only touches the point it refuses makes progress from deep inside alone.
+        """
+        master, extent, gap = self.search.master, self.search.region.extent(centre.x), minimum.gap
+        if master.newton is None:
+            return None
+        if centre.incumbent.point is None:
+            gap = 1e3 * max(float(minimum.outer.model.steepness() @ extent), 1.0)
+        accuracy = Accuracy(0.0, 3 * gap, gap, centred=True)
+        last = self.solved or minimum.solved
+        solved = master.solve(minimum.outer, last, accuracy, extent, insist=False)
+        return None if isinstance(solved, Failure) else solved
 
     def _problem(self, centre: Centre, minimum: Minimum, cautious: bool) -> tuple[Outer, Accuracy]:
         search, outer, gap = self.search, minimum.outer, minimum.gap
@@ -119,20 +128,17 @@ class Aim:
         return replace(outer, model=model), Accuracy(relative, absolute, expected)
 
     def _solve(self, centre: Centre, minimum: Minimum, outer: Outer, accuracy: Accuracy) -> Solved:
-        """Solve with the walls moved in: a point on a wall is seldom a member."""
         search, last = self.search, self.solved or minimum.solved
-        cost = float(centre.penalties @ self.violations) / 2
-        budget = MARGIN_BUDGET * max(min(minimum.gap, 3 * accuracy.expected), minimum.tolerance)
-        depth = self.depth if cost * self.depth <= budget else budget / cost
-        errors, extent = 2 * search.bundle.errors * search.capped, search.region.extent(centre.x)
-        for part in (1, 0.1, 0.01, 0) if self.violations.any() else (0,):
-            margins = (part * depth * self.violations + errors * (part > 0))[outer.wall_blocks]
-            model = replace(outer.model, wall_slack=outer.model.wall_slack - margins)
-            solved = search.master.solve(replace(outer, model=model), last, accuracy, extent)
-            if not isinstance(solved, Failure) and feasible.satisfies(search.program, solved.x):
+        extent = search.region.extent(centre.x)
+        for margins, level in self.margins.attempts(centre, minimum, accuracy.expected):
+            slack = outer.model.wall_slack - margins[outer.wall_blocks]
+            narrowed = replace(outer, model=replace(outer.model, wall_slack=slack))
+            solved = search.master.solve(narrowed, last, accuracy, extent, insist=level is None)
+            if isinstance(solved, Failure) or not feasible.satisfies(search.program, solved.x):
+                continue
+            model = minimum.outer.model
+            if level is None or model.objective(search.program, solved.iterate.step) <= level:
                 return solved
-            if part:
-                self.depth = part * depth / 10  # The feasible set is thin, or has no interior.
         return minimum.solved
 
     def _snap(self, x: Floats, centre: Floats, minimum: Minimum, promise: float) -> Floats:

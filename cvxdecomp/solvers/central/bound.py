@@ -49,8 +49,10 @@ class Bound:
         expected = last.gap if last else 0.1 * float(model.steepness() @ extent)
         # With bounds of a sensible width, the plain multipliers do unless the gap is stuck.
         polish = bool(region.columns.any() or (last and last.shrinkage > 0.9 and exact))
-        tight = Accuracy(1e-9, EXACT * tolerance, expected, polish)
-        accuracy = tight if exact else Accuracy(ROUGH, ROUGH * tolerance, expected, polish)
+        tight = Accuracy(1e-9, EXACT * tolerance, expected, certifying=polish)
+        accuracy = (
+            tight if exact else Accuracy(ROUGH, ROUGH * tolerance, expected, certifying=polish)
+        )
         solved = search.master.solve(outer, last.solved if last else None, accuracy, extent)
         if isinstance(solved, Failure):
             return solved

@@ -10,8 +10,9 @@ from cvxdecomp.program import Blocks
 from cvxdecomp.solvers.central.layout import Group, Layout
 
 EMPTY, GRAPH, OUTSIDE, FLOOR = range(4)
+FADING = 0.7  # Of a cut's worth, with each new answer of its block.
 SAME_SLOPE = 1e-12
-FIELDS = "points", "slopes", "values", "errors", "precision", "kind", "cutting", "born", "used"
+FIELDS = "points", "slopes", "values", "errors", "precision", "kind", "cutting", "born", "worth"
 
 
 class Shelf:
@@ -30,7 +31,8 @@ class Shelf:
         self.values = np.where(self.cutting, floor[:, None], 0.0)
         self.errors, self.precision = np.zeros((count, 1)), np.zeros((count, 1))
         self.born = np.zeros((count, 1), dtype=np.int32)  # When the answer came.
-        self.used = np.zeros((count, 1), dtype=np.int32)  # When a master last leaned on it.
+        self.worth = np.zeros((count, 1))  # How much the masters have leaned on it, lately.
+        self.deep = np.zeros(count, dtype=bool)  # Its `Outside` cuts say how far out a point is.
         self.repeated = np.zeros((count, 2), dtype=np.int32)  # When a slope, or normal, recurred.
 
     def add(self, places: Ints, answers: Answers, clock: int) -> None:
@@ -44,12 +46,14 @@ class Shelf:
             values[outside] = ((slopes * points).sum(axis=1) - values)[outside] / length
             errors[outside] /= length
             slopes[outside] /= length[:, None]
+            self.deep[places] |= outside & (values > 1e-9 * (1 + np.abs(points).max(axis=1)))
         kind = np.where(outside, OUTSIDE, GRAPH)
 
         heights = values - errors - 1e3 * answers.precision * np.abs(values)
         cutting = self._replace_twins(places, points, slopes, heights, outside, clock)
+        self.worth[places] *= FADING
         slots = places, self._vacancies(places)
-        new = points, slopes, values, errors, answers.precision, kind, cutting, clock, clock
+        new = points, slopes, values, errors, answers.precision, kind, cutting, clock, 1.0
         for field, content in zip(FIELDS, new, strict=True):
             getattr(self, field)[slots] = content
 
@@ -79,7 +83,7 @@ class Shelf:
         return cutting
 
     def _vacancies(self, places: Ints) -> Ints:
-        """An empty slot, else the oldest repeat, else the cut that has been idle longest."""
+        """An empty slot, else the oldest repeat, else the cut that is worth least."""
         slots = self.kind.shape[1]
         if slots < self.capacity and self.kind[places].all(axis=1).any():
             extra = min(max(2, slots // 4), self.capacity - slots)
@@ -88,7 +92,7 @@ class Shelf:
                 blank = np.zeros((len(table), extra, *table.shape[2:]), table.dtype)
                 setattr(self, field, np.concatenate([table, blank], axis=1))
         kept = self.cutting[places] + 2.0 * (self.kind[places] == FLOOR)
-        return (self.used[places] + 2.0**32 * kept).argmin(axis=1)
+        return (self.worth[places] + 2.0 * kept - (self.kind[places] == EMPTY)).argmin(axis=1)
 
 
 @dataclass(frozen=True)
@@ -146,6 +150,11 @@ class Bundle:
             gathered[group.blocks] = part
         return gathered
 
+    def shallow(self) -> Bools:
+        """The blocks whose `Outside` cuts have all passed through the points that they refused."""
+        parts = [~shelf.deep & (shelf.kind == OUTSIDE).any(axis=1) for shelf in self.shelves]
+        return self.gather(parts).astype(bool)
+
     def probe(self, x: Floats) -> Probe:
         readings = [
             _read(*pair) for pair in zip(self.shelves, self.layout.arguments(x), strict=True)
@@ -168,4 +177,6 @@ def _read(shelf: Shelf, arguments: Floats) -> Reading:
     excluded = np.full(len(model), -np.inf)
     if walls.any():
         excluded = np.where(walls, heights, -np.inf).max(axis=1)
+        refused = ((shelf.kind == OUTSIDE) & ~offsets.any(axis=2)).any(axis=1)
+        excluded[refused] = np.maximum(excluded[refused], 1e-300)  # The cut may only touch it.
     return Reading(offsets, heights, graph, active, model, excluded)

@@ -59,6 +59,8 @@ class Centre:
     def merit(self, place: Place) -> float:
         if np.isinf(place.probe.model[self.search.blocks.weight > 0]).any():
             return math.inf
+        if not place.feasible and (self.search.bundle.shallow() & (place.probe.excluded > 0)).any():
+            return math.inf  # The violation is a guess.
         return self.search.estimate(place.probe) + self.penalty(place)
 
     def ceiling(self) -> inner.Ceiling:

@@ -77,6 +77,7 @@ def _certify(program: Program, region: Region, model: Model, iterate: Iterate) -
         reach[unresolved] = np.inf
         # Far enough out, any slope is small beside the terms; one that costs this much is real.
         reach[region.columns & (regional > 1e-6 * (1 + abs(at_step)))] = np.inf
+    reach[loose & (regional > 1e-3 * (1 + abs(at_step)))] = np.inf
     everywhere = _drops(slopes, x, program.lower, program.upper, reach)
     return Certificate(
         float(at_step - everywhere.sum()),

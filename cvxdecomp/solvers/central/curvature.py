@@ -36,6 +36,7 @@ class Curvature:
             ages = born[places[:, None], recent]
             oldest = np.where(ages > 0, ages, self.bundle.clock).min(axis=1)
             flat = shelf.repeated[places, is_set[places].astype(int)] > oldest
+            flat |= is_set[places] & ~shelf.deep[places]
             curved = ~flat & (np.count_nonzero(ages, axis=1) >= LEAST_ANSWERS)
             places, recent, ages = places[curved], recent[curved], ages[curved]
             chunk = 1 + CHUNK // max(memory, shelf.group.width) ** 2

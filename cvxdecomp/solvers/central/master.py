@@ -50,7 +50,7 @@ class Master:
         for shelf, reading in zip(self.bundle.shelves, probe.readings, strict=True):
             members = shelf.group.blocks
             seen = np.flatnonzero(np.isfinite(reading.model))
-            shelf.used[seen, reading.active[seen]] = self.bundle.clock  # The centre's value stays.
+            shelf.worth[seen, reading.active[seen]] = 1.0  # The centre's value stays.
             weight, epigraph = blocks.weight[members, None], blocks.epigraph[members, None]
             slopes.append(weight[..., None] * shelf.slopes)
             live.append(reading.graph & (weight > 0))
@@ -146,7 +146,8 @@ class Master:
             table = np.zeros(live.shape)
             table[live], cuts = np.split(cuts, [np.count_nonzero(live)])
             table[walled], walls = np.split(walls, [np.count_nonzero(walled)])
-            shelf.used[table > 1e-4 * table.max(axis=1, keepdims=True)] = self.bundle.clock
+            leaning = table / np.maximum(table.max(axis=1, keepdims=True), 1e-300)
+            np.maximum(shelf.worth, leaning, out=shelf.worth)
             by_slot.append(table)
         x = np.clip(model.centre + iterate.step, self.program.lower, self.program.upper)
         return Solved(x, iterate, by_slot, prices)

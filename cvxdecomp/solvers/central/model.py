@@ -79,6 +79,7 @@ class Accuracy:
     relative: float
     absolute: float
     expected: float  # A guess of the decrease, which sets where the path starts.
+    centred: bool = False  # Stop only on the central path, at half the gap `absolute`.
     certifying: bool = False  # The multipliers are to give a bound.
 
 

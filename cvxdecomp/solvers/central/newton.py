@@ -119,7 +119,7 @@ class _Path:
             objective = float((gradient + curved / 2) @ self.step + self.heights.sum())
             goal = max(accuracy.relative * (gap - objective), accuracy.absolute)
             left = max(primal_left, dual_left)
-            if gap <= 1.5 * goal and left <= min(1e-3, goal / first):
+            if gap <= 1.5 * goal and left <= min(1e-3, goal / first) and self._on_path(goal):
                 # Rounding may keep the residuals up, so ask for less each time.
                 if self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
                     iterate = self._iterate()
@@ -148,6 +148,8 @@ class _Path:
         reached += dual * (self.slack @ affine.duals)
         aimed = max(reached**2 / gap if gap else 0.0, goal / 2)
         correction *= np.sqrt(min(primal, dual))  # It misleads when the predictor is blocked early.
+        if self.accuracy.centred:
+            aimed, correction = goal / 2, 0 * correction
         correction += change
         correction += aimed / count
         direction = self._direction(solve, correction)
@@ -178,6 +180,12 @@ class _Path:
 
     def _by_block(self, per_row: Floats) -> Floats:
         return segment_sums(per_row[self.cuts], self.model.cut_starts)
+
+    def _on_path(self, goal: float) -> bool:
+        if not (self.accuracy.centred and len(self.slack)):
+            return True
+        products = self.slack * self.duals * len(self.slack)
+        return bool(products.min() > 0.4 * goal and products.max() < 0.6 * goal)
 
     def _feasible(self, curved: Floats, leniency: float) -> bool:
         size = np.abs(self.model.centre) + np.abs(self.step) + 1e-3 * np.minimum(self.extent, 1e3)

@@ -91,19 +91,19 @@ class _Rounds:
             self.verify()
 
     def explore(self) -> None:
-        centre, origin = self.centre, self.centre.x
+        centre, origin, calls = self.centre, self.centre.x, self.search.oracles.calls
         target = self.aim.choose(centre, self.minimum, self.verdict.cautious)
         sweep = self.calls.sweep(target)
         moved = centre.advance(sweep)
         self.aim.learn(target, sweep, origin, moved)
-        self._certify(sweep.news)
+        self._certify(sweep.news and self.search.oracles.calls > calls)
 
     def verify(self) -> None:
         distance, _ = self.search.remoteness(self.centre.probe)
         before, after, called = self.centre.verify()
         last = self.bound.last
         self.calls.record_verification(before, after, called, distance, last.gap if last else 0.0)
-        self.aim.note_violations(after)
+        self.aim.margins.note(after)
         if last:
             self.verdict.judge_bracket(last)  # Most often the old bound is enough.
         self._certify(news=not np.array_equal(before.model, after.model))
