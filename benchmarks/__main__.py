@@ -26,6 +26,7 @@ BENCHMARKS = {
     "peers": Benchmark("peers", "18 cases beside Kelley, a level method and L-BFGS-B", "optional"),
     "scaling": Benchmark("scaling", "calls, time and memory as the chain grows"),
     "robustness": Benchmark("robustness", "wide terms, scaling, no bounds, re-solves", "optional"),
+    "ablation": Benchmark("ablation", "the default method without each mechanism", "optional"),
     "osbdo": Benchmark("osbdo_comparison", "beside OSBDO, on its own problems"),
     "compile_time": Benchmark("compile_time", "compiling models of several shapes"),
     "parallel": Benchmark("parallel", "the speed-up from workers"),

@@ -17,7 +17,7 @@ SHIFTS = 1e-15, 1e-13, 1e-10, 1e-6  # Relative to the diagonal; tried in turn.
 CONSTRAINT_SHIFT = 1e-15  # On equilibrated rows: lets redundant equalities factor.
 
 
-def factor_dense(matrix: Floats, primal: int) -> Solve:
+def factor_dense(matrix: Floats, primal: int, shifts: Floats) -> Solve:
     """The first `primal` rows are the positive definite part. Overwrites `matrix`."""
     diagonal = matrix.diagonal().copy()
     if primal == len(matrix):
@@ -30,7 +30,6 @@ def factor_dense(matrix: Floats, primal: int) -> Solve:
 
     scale = _equilibrate(diagonal, matrix[primal:, :primal] ** 2)
     matrix *= scale * scale[:, None]
-    shifts = np.where(np.arange(len(matrix)) < primal, SHIFTS[0], -CONSTRAINT_SHIFT)
     np.fill_diagonal(matrix, matrix.diagonal() + shifts)
     lu, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=1)
     if failed:
@@ -48,8 +47,16 @@ def _equilibrate(diagonal: Floats, squared_constraints: Floats | sp.sparray) -> 
 class Pattern:
     """Factors matrices given as values on fixed, repeating positions; dense if the fill is."""
 
-    def __init__(self, rows: Ints, columns: Ints, size: int, primal: int) -> None:
-        """The positions cover both triangles and the whole diagonal."""
+    def __init__(self, rows: Ints, columns: Ints, size: int, primal: int, redundant: int) -> None:
+        """The positions cover both triangles and the whole diagonal.
+
+        The first `redundant` constraints may depend on each other.
+        """
+        self.shifts = np.zeros(size)
+        self.shifts[:primal], self.shifts[primal : primal + redundant] = (
+            SHIFTS[0],
+            -CONSTRAINT_SHIFT,
+        )
         self.size, self.primal = size, primal
         self.ldl: qdldl.Solver | None = None
         self.positions = rows * size + columns
@@ -76,7 +83,9 @@ class Pattern:
     def factor(self, values: Floats) -> Solve:
         if self.dense:
             return factor_dense(
-                self._sum(values, self.size**2).reshape(self.size, self.size), self.primal
+                self._sum(values, self.size**2).reshape(self.size, self.size),
+                self.primal,
+                self.shifts,
             )
         self.matrix.data = data = self._sum(values, len(self.rows))
         if self.primal < self.size:
@@ -105,7 +114,7 @@ class Pattern:
         matrix.data *= scale[self.rows] * scale[self.columns]
         shifted = matrix.data.copy()
         shifted[self.on_diagonal] += np.where(self.signs > 0, 1e-14, -1e-10)
-        matrix.data[self.on_diagonal] += np.where(self.signs > 0, SHIFTS[0], -CONSTRAINT_SHIFT)
+        matrix.data[self.on_diagonal] += self.shifts
         solvers = [self._update_ldl(shifted)]
 
         def solve(rhs: Floats) -> Floats:

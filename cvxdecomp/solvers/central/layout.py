@@ -63,6 +63,9 @@ class Layout:
 
     def rows(self, slopes: list[Floats], chosen: list[Bools]) -> sp.csr_array:
         """The chosen slots of each group's (blocks, slots, width) slopes, as rows in x."""
+        return self.padded_rows(slopes, chosen) @ self.matrix
+
+    def padded_rows(self, slopes: list[Floats], chosen: list[Bools]) -> sp.csr_array:
         data, columns, sizes = [], [np.zeros(0, dtype=np.intp)], [np.zeros(1, dtype=np.intp)]
         for group, table, live in zip(self.groups, slopes, chosen, strict=True):
             owners = np.nonzero(live)[0]
@@ -72,7 +75,7 @@ class Layout:
             sizes.append(np.full(len(owners), group.width))
         starts = np.cumsum(np.concatenate(sizes))
         shape = len(starts) - 1, self.matrix.shape[0]
-        return sp.csr_array((flatten(data), np.concatenate(columns), starts), shape) @ self.matrix
+        return sp.csr_array((flatten(data), np.concatenate(columns), starts), shape)
 
     def quadratic(self, matrices: list[Floats]) -> sp.csr_array:
         """The sum over the blocks of a (width, width) matrix for each, as a matrix in x."""

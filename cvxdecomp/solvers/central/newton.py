@@ -121,7 +121,9 @@ class _Path:
             left = max(primal_left, dual_left)
             if gap <= 1.5 * goal and left <= min(1e-3, goal / first) and self._on_path(goal):
                 # Rounding may keep the residuals up, so ask for less each time.
-                if self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
+                lost = np.abs(self.dual_residual) @ self.extent
+                clean = arrivals > 1 or not self.linear or lost <= goal
+                if clean and self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
                     iterate = self._iterate()
                     if accuracy.certifying:
                         iterate = replace(iterate, polished=self._polished(goal / len(self.step)))
@@ -244,11 +246,17 @@ class _Path:
         raised = heights.repeat(self.sizes)
         duals[cuts] -= weights[cuts] * raised
         rhs = -self.dual_residual - self.transpose @ duals
-        solution = solve(np.concatenate([rhs, self.equality_residual, np.zeros(len(self.long))]))
+        system = self.newton.system
+        extra = np.zeros(len(system.kept) - dim - len(self.targets))
+        solution = solve(np.concatenate([rhs, self.equality_residual, extra]))
         step, split = solution[:dim], dim + len(self.targets)
 
+        # A long row's own unknown has more digits than its product with the step.
         moved = self.matrix @ step
-        moved[self.long] = solution[split:] / weights[self.long]  # Has more digits than a product.
+        if len(self.long):
+            moved[self.long] = solution[split : split + len(self.long)] / weights[self.long]
+        if system.maps is not None:
+            moved[cuts] = system.cuts @ np.concatenate([step, solution[split + len(self.long) :]])
         scratch = weights * moved
         lifted = self._by_block(scratch) / self.totals
         moved[cuts] -= lifted.repeat(self.sizes)

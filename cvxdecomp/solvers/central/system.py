@@ -23,6 +23,7 @@ class System:
     ) -> None:
         self.quadratic, self.dim = quadratic, quadratic.shape[0]
         self.mixing = sp.csr_array((0, self.dim))
+        self._maps: list[sp.csr_array] = []  # From the step and the mixed arguments.
         self.parts = [self._part(layout.matrix[g.span], len(g.blocks)) for g in layout.groups]
         mixed = np.arange(self.mixing.shape[0])
         self.primal = self.dim + len(mixed)
@@ -39,7 +40,13 @@ class System:
             : self.dim,
             self.primal : self.primal + equalities.shape[0],
             self.size - self.long.sum() : self.size,
+            self.dim : self.primal,
         ]
+        self.layout, self.maps = layout, None
+        if len(mixed):
+            for own in self._maps:
+                own.resize((own.shape[0], self.primal))
+            self.maps = sp.vstack(self._maps, "csr")
 
         fixed, everything = quadratic.tocoo(), np.arange(self.size)
         self.constants = np.concatenate([fixed.data, tie_values, tie_values])
@@ -52,10 +59,11 @@ class System:
             (tie_columns, tie_rows),
         ]
         first, second = (np.concatenate(side) for side in zip(*positions, strict=True))
-        self.pattern = Pattern(first, second, self.size, self.primal)
+        self.pattern = Pattern(first, second, self.size, self.primal, equalities.shape[0])
 
     def _part(self, matrix: sp.csr_array, count: int) -> Shared | Separate:
         if overlap_pays(matrix, count):
+            self._maps.append(matrix.copy())
             return Shared(matrix, count)
         long = np.diff(matrix.indptr) > LONGEST_SQUARED_ROW
         entries, first = matrix.tocoo(), self.dim + self.mixing.shape[0]
@@ -64,10 +72,14 @@ class System:
         rows = np.concatenate([entries.row[short], mixed])
         unknowns = np.concatenate([entries.col[short], first + np.arange(len(mixed))])
         factors = np.concatenate([entries.data[short], np.ones(len(mixed))])
+        shape = matrix.shape[0], first + len(mixed)
+        self._maps.append(sp.csr_array((factors, (rows, unknowns)), shape))
         return Separate(matrix, count, rows, unknowns, factors)
 
     def load(self, model: Model) -> None:
         self.proximal, self.curved = model.proximal, model.metrics is not None
+        if self.maps is not None:
+            self.cuts = self.layout.padded_rows(model.slopes, model.live) @ self.maps
         self.spans, used = [], 0
         for number, part in enumerate(self.parts):
             live = model.live[number]
@@ -89,7 +101,7 @@ class System:
         return product
 
     def factor(self, cuts: Floats, rows: Floats, diagonal: Floats) -> Solve:
-        """A solver for the step and the multipliers of the equalities and the long rows."""
+        """A solver for the step, the equalities' and long rows' duals, and the mixed steps."""
         main = np.zeros(self.size)
         main[: self.dim] = diagonal + self.proximal
         if self.primal > self.dim:
@@ -101,7 +113,7 @@ class System:
         ]
         values += [self.pair_value * rows[self.pair_row], main, self.constants]
         solve = self.pattern.factor(np.concatenate(values))
-        if self.size == len(self.kept):
+        if self.maps is None:
             return solve
 
         def solve_kept(rhs: Floats) -> Floats:

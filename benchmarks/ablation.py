@@ -1,0 +1,69 @@
+"""What each mechanism of the default method saves: the calls without it, over the calls with it.
+
+    python -m benchmarks ablation [--data DIR] [--cases CASE ...]
+
+A run is stopped at five times the calls, or after a minute, and then counts as it stands.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from statistics import geometric_mean
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks import runs, tables
+from cvxdecomp.solvers.central import aim, calls, curvature, inner
+
+MOST = 5
+
+
+def _every_block(self: calls.Calls, *_: Any) -> np.ndarray:
+    return np.ones(len(self.rest), dtype=bool)
+
+
+def _answers_only(bundle: Any, blocks: Any, probe: Any, slack: Any) -> inner.Ceiling:
+    return inner.answered(bundle, probe)
+
+
+NO_RESTS = calls.Calls, "_awake", _every_block
+NO_GIVING_UP = calls, "GIVE_UP", math.inf
+NO_NEARNESS = calls.Calls, "_in_doubt", _every_block
+NO_SNAPPING = aim, "SNAP_BUDGET", 0.0
+WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
+    "Selective calls": [NO_RESTS, NO_GIVING_UP, NO_NEARNESS, NO_SNAPPING],
+    "Rests": [NO_RESTS],
+    "Giving up": [NO_GIVING_UP],
+    "Inner sets": [NO_NEARNESS, NO_SNAPPING, (inner, "ceiling", _answers_only)],
+    "Sampling": [(aim, "SAMPLE_SPREAD", 0.0)],
+    "Curvature": [(curvature, "LEAST_ANSWERS", math.inf)],
+    "Proximal term": [(aim, "CAUTION", 0.0)],
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    runs.add_case_arguments(parser)
+    given = parser.parse_args(argv)
+    names = runs.chosen_cases(given)
+    tables.header("Case", *WITHOUT)
+    ratios: dict[str, list[float]] = {title: [] for title in WITHOUT}
+    faults = 0
+    for name in names:
+        full, cells = runs.solve_named(name, given.data), []
+        faults += bool(full.fault)
+        for title, changes in WITHOUT.items():
+            with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+                for change in changes:
+                    stack.enter_context(patch.object(*change))
+                run = runs.solve_named(name, given.data, max_calls=MOST * full.calls, time_limit=60)
+            ratios[title].append(run.calls / full.calls)
+            cells.append(f"{'>' * bool(run.fault)}{ratios[title][-1]:.2f}")
+        tables.row(name, *cells)
+    if names:
+        tables.row("Geometric mean", *map(geometric_mean, ratios.values()))
+    return int(faults > 0)
