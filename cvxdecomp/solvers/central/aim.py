@@ -1,7 +1,7 @@
 """Chooses the next point to ask about: the minimum of the cuts, held back by what they miss.
 
 What holds it back comes from the answers alone: each block's curvature, and a proximal term that
-matches the last unexplained error. When the cuts predict well, both vanish and the step goes all
+matches the last unexplained error of the wide blocks. When the cuts predict well, both vanish and the step goes all
 the way to their minimizer.
 """
 
@@ -20,6 +20,7 @@ from cvxdecomp.solvers.central.model import Accuracy, Failure
 from cvxdecomp.solvers.central.search import Search
 from cvxdecomp.solvers.central.start import nearest_point
 
+WIDE = 16  # Cuts soon fill a block of fewer coordinates, so its errors need no caution.
 CAUTION = 0.3  # The part of the last surprise that the proximal term would have predicted.
 MOST_STRAIN = 10.0  # The most that it may charge for the step to the minimizer, in gaps.
 SAMPLE_SPREAD = 0.1  # Of the random point, as a part of each column's extent.
@@ -79,7 +80,8 @@ class Aim:
         self.misses = 0 if moved else self.misses + 1
         metric = self.search.layout.feeds / self.search.region.extent(centre) ** 2
         squared_step = float(metric @ (target.x - centre) ** 2)
-        surprise = sweep.surprise + sweep.unseen_surprise
+        wide = self.search.blocks.sizes >= WIDE
+        surprise = (1 + sweep.unreached) * float(sweep.surprises[wide].sum())
         telling = squared_step > 1e-200 and surprise > 1e-6 * target.promise
         self.stiffness = metric * (2 * CAUTION * surprise / squared_step if telling else 0.0)
 

@@ -32,9 +32,13 @@ class Sweep:
     probe: Probe  # At the target, with the new answers.
     ceiling: inner.Ceiling
     called: Bools
-    surprise: float  # How much worse than expected the called blocks were, priced.
-    unseen_surprise: float  # The same for the due blocks that were not reached, by proportion.
+    surprises: Floats  # How much worse than expected each called block was, priced.
+    unreached: float  # The due blocks that were not called, for each one that was.
     news: bool  # Some answer changed the model by more than its share.
+
+    @property
+    def unseen_surprise(self) -> float:
+        return max(self.unreached * float(self.surprises.sum()), 0.0)
 
 
 class Calls:
@@ -71,26 +75,26 @@ class Calls:
         smooth = bundle.gather(search.curvature.smooth).astype(bool)
         # A quasi-Newton step needs every slope at one point.
         whole = target.whole or 2 * smooth.sum() >= len(smooth)
-        called, surprise = np.zeros(len(prices), dtype=bool), 0.0
+        called, surprises = np.zeros(len(prices), dtype=bool), np.zeros(len(prices))
         for batch in self._batches(due):
             top.record(search.ask(batch, target.x))
             called[batch] = True
             rated = batch[np.isfinite(top.values[batch]) & np.isfinite(expected[batch])]
-            surprise += float(prices[rated] @ ((top.values - top.errors)[rated] - expected[rated]))
-            if not whole and surprise > max(GIVE_UP * target.promise, target.tolerance):
+            surprises[rated] = prices[rated] * ((top.values - top.errors)[rated] - expected[rated])
+            if not whole and surprises.sum() > max(GIVE_UP * target.promise, target.tolerance):
                 break
 
         after, refused = bundle.probe(target.x), called & np.isinf(top.values)
         overshoot = (prices - search.blocks.weight) * np.maximum(after.excluded, 0)
-        surprise += float(overshoot[refused].sum())
+        surprises[refused] = overshoot[refused]
         news = refused | (search.violations(after) > 0)
         news |= self._raised(before, after, prices, max(target.promise, target.tolerance))
         # An answer that changes nothing here may still raise the lower bound.
         lowest, gap = bundle.probe(target.lowest), max(target.gap, target.tolerance)
         news |= self._raised(lowest_before, lowest, prices, 10 * gap)
         self._record(called, news | smooth, before, after, distance)
-        unseen = max((due.sum() / max(called.sum(), 1) - 1) * surprise, 0.0)
-        return Sweep(after, top, called, surprise, unseen, bool((news & called).any()))
+        unreached = float((due & ~called).sum() / max(called.sum(), 1))
+        return Sweep(after, top, called, surprises, unreached, bool((news & called).any()))
 
     def record_verification(
         self, before: Probe, after: Probe, called: Bools, distance: Floats, gap: float

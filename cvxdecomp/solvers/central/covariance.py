@@ -34,7 +34,9 @@ class Shared:
 
     def load(self, cuts: sp.csr_array, live: Bools, metrics: Floats | None) -> None:
         """`cuts` are the live slopes, as rows in x."""
-        self.cuts = cuts[:, self.columns].toarray()
+        self.cuts = (
+            cuts if len(self.columns) == cuts.shape[1] else cuts[:, self.columns]
+        ).toarray()
         self.owner = np.nonzero(live)[0]
         entries = np.ones(len(self.owner)), np.arange(len(self.owner)), starts_of(live.sum(axis=1))
         self.means = sp.csr_array(entries, shape=(self.count, len(self.owner)))

@@ -46,6 +46,7 @@ class Layout:
         order = np.concatenate(entries)
         self.matrix = sp.vstack([blocks.matrix, sp.csr_array((1, program.dim))], "csr")[order]
         self.matrix.eliminate_zeros()
+        self.magnitudes = abs(self.matrix)
         self.offset = np.append(blocks.offset, 0.0)[order]
         self.feeds = np.zeros(program.dim, dtype=bool)  # The columns that some oracle reads.
         self.feeds[self.matrix.indices] = True
@@ -58,7 +59,7 @@ class Layout:
 
     def lengths(self, extent: Floats) -> list[Floats]:
         """A positive length for each coordinate of each block, from one for each column."""
-        lengths = abs(self.matrix) @ extent
+        lengths = self.magnitudes @ extent
         return self.split(np.where(lengths > 0, lengths, 1.0))
 
     def rows(self, slopes: list[Floats], chosen: list[Bools]) -> sp.csr_array:

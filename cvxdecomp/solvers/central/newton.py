@@ -75,6 +75,8 @@ class _Path:
             (self.sides, self.bounded, np.arange(count + 1)), (count, program.dim)
         )
         self.matrix = sp.vstack([model.cuts, newton.rows, bounds], "csr")
+        if self.matrix.nnz > 0.3 * np.prod(self.matrix.shape):
+            self.matrix = self.matrix.toarray()  # BLAS multiplies several times faster.
         self.transpose, self.equality_transpose = self.matrix.T, newton.equalities.T
         on_rows = model.cut_slack, model.row_slack[zero:], model.wall_slack
         self.limits = np.concatenate([*on_rows, model.upper[above], -model.lower[below]])
@@ -122,7 +124,7 @@ class _Path:
             if gap <= 1.5 * goal and left <= min(1e-3, goal / first) and self._on_path(goal):
                 # Rounding may keep the residuals up, so ask for less each time.
                 lost = np.abs(self.dual_residual) @ self.extent
-                clean = arrivals > 1 or not self.linear or lost <= goal
+                clean = arrivals > 1 or not self.linear or lost <= 100 * goal
                 if clean and self._feasible(curved, leniency=10.0 ** min(arrivals // 2, 3)):
                     iterate = self._iterate()
                     if accuracy.certifying:

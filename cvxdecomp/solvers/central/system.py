@@ -87,7 +87,9 @@ class System:
             metrics = (
                 model.metrics[number] if model.metrics and model.metrics[number].any() else None
             )
-            slopes = model.cuts[span] if isinstance(part, Shared) else model.slopes[number]
+            slopes = model.slopes[number]
+            if isinstance(part, Shared):
+                slopes = model.cuts if len(self.parts) == 1 else model.cuts[span]
             part.load(slopes, live, metrics)
             self.spans.append(span)
 
