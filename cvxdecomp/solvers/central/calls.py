@@ -74,7 +74,7 @@ class Calls:
         expected = search.curvature.guess(before, everywhere=True)
         smooth = bundle.gather(search.curvature.smooth).astype(bool)
         # A quasi-Newton step needs every slope at one point.
-        whole = target.whole or 2 * smooth.sum() >= len(smooth)
+        whole = target.whole or 2 * smooth[self.idle == 0].sum() > np.count_nonzero(self.idle == 0)
         called, surprises = np.zeros(len(prices), dtype=bool), np.zeros(len(prices))
         for batch in self._batches(due):
             top.record(search.ask(batch, target.x))

@@ -120,6 +120,7 @@ class _Path:
             gap = float(self.slack @ self.duals)
             objective = float((gradient + curved / 2) @ self.step + self.heights.sum())
             goal = max(accuracy.relative * (gap - objective), accuracy.absolute)
+            goal *= 1.1 ** max(steps - 40, 0)  # A crawling path settles for less.
             left = max(primal_left, dual_left)
             if gap <= 1.5 * goal and left <= min(1e-3, goal / first) and self._on_path(goal):
                 # Rounding may keep the residuals up, so ask for less each time.

@@ -11,7 +11,10 @@ WIDEST_BOX = 1e8  # Bounds further apart than this say nothing about where the a
 
 
 def unboxed(program: Program) -> Bools:
-    return ~(program.upper - program.lower < WIDEST_BOX)
+    width = program.upper - program.lower
+    sensible = width[width < WIDEST_BOX]
+    # Unless it is only the widest of many wide ones, in a model with large units.
+    return ~(width < max(WIDEST_BOX, 1e4 * np.median(sensible) if len(sensible) else 0.0))
 
 
 class Region:

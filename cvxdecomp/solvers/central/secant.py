@@ -47,7 +47,7 @@ def fit(samples: Samples) -> tuple[Floats, Bools]:
     lopsided = np.maximum(np.abs(2 * above - bend) - noise, 0) / np.where(usable, bend, np.inf)
 
     # Each answer pairs with the latest earlier one on its piece; an exact fit goes first.
-    exact = (lopsided < 1e-6) & (bend > 100 * noise)
+    exact = usable & (lopsided < 1e-6) & (bend > 100 * noise)
     rank = (exact + 1.0) * (usable & (lopsided < LOPSIDED)) * (count + np.arange(count))
     partner = np.arange(len(points))[:, None], rank.argmax(axis=2)
     paired = rank.any(axis=2)[..., None]
@@ -62,7 +62,7 @@ def fit(samples: Samples) -> tuple[Floats, Bools]:
     smooth = even & (agreement > 0.3) & paired.any(axis=(1, 2))
     ridged = (usable & (np.minimum(above, _swap(above)) + noise < TIED * bend)).any(axis=(1, 2))
     # Real curvature varies from place to place, so agreement within a factor of two is enough.
-    kept = np.minimum(2 * agreement, 1) * (smooth | ~ridged)
+    kept = np.minimum(2 * agreement, 1) * (smooth | ~ridged | exact.any(axis=(1, 2)))
     return root * np.sqrt(kept)[:, None, None], smooth
 
 
