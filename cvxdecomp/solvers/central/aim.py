@@ -33,15 +33,22 @@ class Aim:
         self.rng = np.random.default_rng(search.settings.seed)
         self.first = cold  # The next target is the first, with one answer a block to go on.
         self.stiffness = np.zeros(search.program.dim)  # The proximal weights.
+        self.news = np.zeros(len(search.blocks), dtype=bool)  # Of the last sweep.
         self.misses = 0  # Targets in a row that did not become the centre.
         self.margins = Margins(search)
         self.solved: Solved | None = None
         self.target: Target | None = None
 
     @property
+    def curved(self) -> bool:
+        """Whether curvature is worth a second master: not for a few of many blocks with news."""
+        bent = self.search.curvature.bent
+        return bool(bent.any() and 10 * bent[self.news].sum() >= self.news.sum())
+
+    @property
     def plain(self) -> bool:
         """Whether the next target will be the model's minimizer."""
-        held = self.stiffness.any() or self.search.curvature.found or self.margins.needed
+        held = self.stiffness.any() or self.curved or self.margins.needed
         return not (held or self.first)
 
     def choose(self, centre: Centre, minimum: Minimum, cautious: bool) -> Target:
@@ -77,6 +84,7 @@ class Aim:
     def learn(self, target: Target, sweep: Sweep, centre: Floats, moved: bool) -> None:
         """Set the proximal weights from the surprise of a step that began at `centre`."""
         self.margins.note(sweep.probe)
+        self.news = sweep.news
         self.misses = 0 if moved else self.misses + 1
         metric = self.search.layout.feeds / self.search.region.extent(centre) ** 2
         squared_step = float(metric @ (target.x - centre) ** 2)
@@ -102,7 +110,7 @@ class Aim:
 
     def _problem(self, centre: Centre, minimum: Minimum, cautious: bool) -> tuple[Outer, Accuracy]:
         search, outer, gap = self.search, minimum.outer, minimum.gap
-        curved = search.curvature.found and not cautious
+        curved = self.curved and not cautious
         if curved:
             prices = (self.solved or minimum.solved).prices
             outer = search.master.curved(outer, centre.probe, search.curvature, prices)

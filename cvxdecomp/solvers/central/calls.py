@@ -34,7 +34,7 @@ class Sweep:
     called: Bools
     surprises: Floats  # How much worse than expected each called block was, priced.
     unreached: float  # The due blocks that were not called, for each one that was.
-    news: bool  # Some answer changed the model by more than its share.
+    news: Bools  # The answers that changed the model by more than their share.
 
     @property
     def unseen_surprise(self) -> float:
@@ -94,7 +94,7 @@ class Calls:
         news |= self._raised(lowest_before, lowest, prices, 10 * gap)
         self._record(called, news | smooth, before, after, distance)
         unreached = float((due & ~called).sum() / max(called.sum(), 1))
-        return Sweep(after, top, called, surprises, unreached, bool((news & called).any()))
+        return Sweep(after, top, called, surprises, unreached, news & called)
 
     def record_verification(
         self, before: Probe, after: Probe, called: Bools, distance: Floats, gap: float

@@ -19,6 +19,7 @@ class Curvature:
         affordable = all(group.width <= WIDEST for group in groups)
         self.matrices = [np.zeros((len(g.blocks), g.width, g.width)) for g in groups if affordable]
         self.smooth = [np.zeros(len(group.blocks), dtype=bool) for group in groups]
+        self.bent = np.zeros(len(bundle.errors), dtype=bool)  # The blocks that have a matrix.
         self.found = False
 
     def update(self, extent: Floats, valued: Bools) -> None:
@@ -48,7 +49,9 @@ class Curvature:
                 root /= length[..., None]
                 matrix[places[part]] = root @ root.transpose(0, 2, 1)
         self.clock = self.bundle.clock
-        self.found = any(matrix.any() for matrix in self.matrices)
+        if self.matrices:
+            self.bent = self.bundle.gather([matrix.any(axis=(1, 2)) for matrix in self.matrices])
+        self.found = bool(self.bent.any())
 
     def guess(self, probe: Probe, everywhere: bool = False) -> Floats:
         """An estimate of each block's value: its cuts, bent if it is smooth or if `everywhere`."""

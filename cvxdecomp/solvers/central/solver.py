@@ -96,7 +96,7 @@ class _Rounds:
         sweep = self.calls.sweep(target)
         moved = centre.advance(sweep)
         self.aim.learn(target, sweep, origin, moved)
-        self._certify(sweep.news and self.search.oracles.calls > calls)
+        self._certify(bool(sweep.news.any()) and self.search.oracles.calls > calls)
 
     def verify(self) -> None:
         distance, _ = self.search.remoteness(self.centre.probe)
