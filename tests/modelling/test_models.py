@@ -198,7 +198,7 @@ def test_a_cold_solve_repeats_the_first_run():
 
 def test_an_error_leaves_the_best_point():
     def fragile(v):
-        if len(callback.points) == 5:
+        if len(callback.points) == 3:
             raise RuntimeError("out of licences")
         return squares(v - a)
 

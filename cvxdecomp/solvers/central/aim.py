@@ -1,8 +1,8 @@
 """Chooses the next point to ask about: the minimum of the cuts, held back by what they miss.
 
 What holds it back comes from the answers alone: each block's curvature, and a proximal term that
-matches the last unexplained error of the wide blocks. When the cuts predict well, both vanish and the step goes all
-the way to their minimizer.
+matches the last unexplained error of the wide blocks. When the cuts predict well, both vanish and
+the step goes all the way to their minimizer.
 """
 
 from dataclasses import replace

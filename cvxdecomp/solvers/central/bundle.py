@@ -1,6 +1,8 @@
 """The answers in use: their cuts are the outer sets, and their points span the inner sets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -143,7 +145,7 @@ class Bundle:
         for layer in np.split(by_rank, np.cumsum(np.bincount(ranks)))[:-1]:
             self.add(answers.select(layer))
 
-    def gather(self, per_group: list[np.ndarray]) -> np.ndarray:
+    def gather(self, per_group: Sequence[Any]) -> np.ndarray:
         """One array in block order, from one for each group."""
         gathered = np.zeros(len(self.errors), dtype=per_group[0].dtype if per_group else float)
         for group, part in zip(self.layout.groups, per_group, strict=True):

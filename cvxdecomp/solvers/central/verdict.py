@@ -113,7 +113,8 @@ class Verdict:
                 raise self.stalled(NOISY)
 
     def out_of_patience(self) -> bool:
-        if self.slow > 2 * PATIENCE and self._running_away():
+        # A wider region that shows no better point for so long has only magnified rounding.
+        if self.slow > 2 * PATIENCE and (self.closed_within or self._running_away()):
             return True
         widest = self.search.blocks.sizes.max(initial=0)
         return bool(self.idle > IDLE_ROUNDS or self.slow > 200 + 20 * widest)
@@ -163,7 +164,4 @@ class Verdict:
         self.wider_looks += 1
         if turns_nearby or (faint and self.wider_looks > WIDER_LOOKS) or not region.grow(100):
             raise Over(OPTIMAL)
-        # The Newton path's slopes are real. Clarabel's may be noise that a wider region magnifies.
-        if search.program.cones.polyhedral:
-            self.closed_within = None
         self.idle = 0
