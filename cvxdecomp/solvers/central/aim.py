@@ -130,7 +130,7 @@ class Aim:
             stiffness = np.maximum(stiffness, faint)
 
         # A step that is held back can stop on the central path; one that may be the last cannot.
-        relative = 1e-3 if strain > 0.3 or self.first else 1e-6
+        relative = 1e-3 if strain > 0.3 or self.first else 1e-4
         # Near a smooth minimum the bound needs slopes that are far more exact than the values.
         absolute = (1e-9 if curved else EXACT) * minimum.tolerance
         expected = min(gap, self.target.promise) if self.target else gap

@@ -124,11 +124,13 @@ class Bundle:
         self.layout = layout
         self.shelves = [Shelf(group, blocks.floor[group.blocks]) for group in layout.groups]
         self.clock = 0
+        self.refusals = False
         self.errors = np.zeros(len(blocks))  # Of each block's last answer.
 
     def add(self, answers: Answers) -> None:
         """Store answers about distinct blocks."""
         self.clock += 1
+        self.refusals |= bool(answers.outside.any())
         self.errors[answers.blocks] = np.where(answers.outside, 0.0, answers.errors)
         groups = self.layout.group_of[answers.blocks]
         for number, shelf in enumerate(self.shelves):
@@ -154,6 +156,8 @@ class Bundle:
 
     def shallow(self) -> Bools:
         """The blocks whose `Outside` cuts have all passed through the points that they refused."""
+        if not self.refusals:
+            return np.zeros(len(self.errors), dtype=bool)
         parts = [~shelf.deep & (shelf.kind == OUTSIDE).any(axis=1) for shelf in self.shelves]
         return self.gather(parts).astype(bool)
 
@@ -167,8 +171,9 @@ class Bundle:
 
 def _read(shelf: Shelf, arguments: Floats) -> Reading:
     offsets = arguments[:, None] - shelf.points
-    travel = np.einsum("nkd,nkd->nk", shelf.slopes, offsets)
-    spread = np.einsum("nkd,nkd->nk", np.abs(shelf.slopes), np.abs(offsets))
+    products = shelf.slopes * offsets
+    travel = np.einsum("nkd->nk", products)
+    spread = np.einsum("nkd->nk", np.abs(products, out=products))
     rounding = shelf.precision / 2 * (np.abs(shelf.values) + spread)
     heights = shelf.values + travel - shelf.errors - rounding
     walls = shelf.cutting & (shelf.kind == OUTSIDE)

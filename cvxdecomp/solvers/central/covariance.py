@@ -25,8 +25,14 @@ class Shared:
     def __init__(self, matrix: sp.csr_array, count: int) -> None:
         self.columns = np.unique(matrix.indices).astype(np.intp)
         self.matrix = sp.csr_array(matrix[:, self.columns])
-        self.transpose, self.count = self.matrix.T, count
-        self.maps: Floats | None = None
+        self.count, size = count, len(self.columns)
+        # Whether every block's argument is these columns themselves, as in a scenario problem.
+        self.identical = (
+            size * count == self.matrix.nnz == matrix.shape[0]
+            and (np.diff(self.matrix.indptr) == 1).all()
+            and (self.matrix.data == 1).all()
+            and (self.matrix.indices.reshape(count, size) == np.arange(size)).all()
+        )
 
     def positions(self) -> tuple[Ints, Ints]:
         size = len(self.columns)
@@ -41,11 +47,11 @@ class Shared:
         entries = np.ones(len(self.owner)), np.arange(len(self.owner)), starts_of(live.sum(axis=1))
         self.means = sp.csr_array(entries, shape=(self.count, len(self.owner)))
         self.metric = None
-        if metrics is not None:
-            if self.maps is None:
-                self.maps = self.matrix.toarray().reshape(*metrics.shape[:2], len(self.columns))
-            bent = metrics @ self.maps
-            self.metric = self.transpose @ bent.reshape(self.matrix.shape)
+        if metrics is not None and self.identical:
+            self.metric = metrics.sum(axis=0)
+        elif metrics is not None:
+            maps = self.matrix.toarray().reshape(*metrics.shape[:2], len(self.columns))
+            self.metric = self.matrix.T @ (metrics @ maps).reshape(self.matrix.shape)
 
     def values(self, weights: Floats) -> Floats:
         self.means.data = weights / np.bincount(self.owner, weights)[self.owner]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError
 
-from cvxdecomp.arrays import Floats, segment_sums
+from cvxdecomp.arrays import Floats, segment_sums, starts_of
 from cvxdecomp.errors import LimitReached
 from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.factor import Solve
@@ -46,6 +46,15 @@ class Newton:
                 return None
 
 
+def _stacked(parts: list[sp.csr_array]) -> sp.csr_array:
+    """`sp.vstack`, whose checks take as long as a Newton step of a small problem."""
+    starts = starts_of(np.concatenate([np.diff(part.indptr) for part in parts]))
+    data, indices = (
+        np.concatenate(f) for f in zip(*((p.data, p.indices) for p in parts), strict=True)
+    )
+    return sp.csr_array((data, indices, starts), (len(starts) - 1, parts[0].shape[1]))
+
+
 @dataclass(frozen=True)
 class _Direction:
     step: Floats
@@ -74,7 +83,7 @@ class _Path:
         bounds = sp.csr_array(
             (self.sides, self.bounded, np.arange(count + 1)), (count, program.dim)
         )
-        self.matrix = sp.vstack([model.cuts, newton.rows, bounds], "csr")
+        self.matrix = _stacked([model.cuts, newton.rows, bounds])
         if self.matrix.nnz > 0.3 * np.prod(self.matrix.shape):
             self.matrix = self.matrix.toarray()  # BLAS multiplies several times faster.
         self.transpose, self.equality_transpose = self.matrix.T, newton.equalities.T

@@ -52,6 +52,8 @@ class Search:
 
     def violations(self, probe: Probe) -> Floats:
         """How far each block is from its domain, or above its epigraph column."""
+        if not self.capped.any():
+            return np.maximum(probe.excluded, 0.0)
         over = self.curvature.guess(probe) + 2 * self.bundle.errors
         over -= self.raise_plain_caps(probe.x)[self.blocks.epigraph]
         return np.maximum(np.maximum(probe.excluded, np.where(self.capped, over, 0.0)), 0.0)

@@ -51,18 +51,21 @@ def fit(samples: Samples) -> tuple[Floats, Bools]:
     rank = (exact + 1.0) * (usable & (lopsided < LOPSIDED)) * (count + np.arange(count))
     partner = np.arange(len(points))[:, None], rank.argmax(axis=2)
     paired = rank.any(axis=2)[..., None]
+    even = lopsided[:, -3:, -3:].max(axis=(1, 2)) < EVEN
+    ridged = (usable & (np.minimum(above, _swap(above)) + noise < TIED * bend)).any(axis=(1, 2))
+    credible = ~ridged | exact.any(axis=(1, 2))
+    if not (paired.any(axis=(1, 2)) & (even | credible)).any():
+        return np.zeros((*samples.real.shape, 1)), np.zeros(len(points), dtype=bool)
+
     steps, changes = (points - points[partner]) * paired, (slopes - slopes[partner]) * paired
     projector, narrow = _curving_directions(samples)
     root = _bfgs_root(steps, changes, projector)
     root[narrow] = projector[narrow] @ root[narrow]  # Rounding leaks into the flat directions.
-
     latest = np.s_[:, -4:, -4:]
     agreement = _agreement(points[:, -4:] @ root, above[latest], noise[latest], pairs[latest])
-    even = lopsided[:, -3:, -3:].max(axis=(1, 2)) < EVEN
     smooth = even & (agreement > 0.3) & paired.any(axis=(1, 2))
-    ridged = (usable & (np.minimum(above, _swap(above)) + noise < TIED * bend)).any(axis=(1, 2))
     # Real curvature varies from place to place, so agreement within a factor of two is enough.
-    kept = np.minimum(2 * agreement, 1) * (smooth | ~ridged | exact.any(axis=(1, 2)))
+    kept = np.minimum(2 * agreement, 1) * (smooth | credible)
     return root * np.sqrt(kept)[:, None, None], smooth
 
 
@@ -131,4 +134,6 @@ def _bfgs_root(steps: Floats, changes: Floats, projector: Floats) -> Floats:
 
 def _through(vectors: Floats, first: Floats, second: Floats) -> Floats:
     """second' first v, for each block."""
-    return np.einsum("nk,nkd->nd", np.einsum("nkd,nd->nk", first, vectors), second)
+    if len(vectors) > 200:  # matmul has a cost for each block, and einsum one for each call.
+        return np.einsum("nk,nkd->nd", np.einsum("nkd,nd->nk", first, vectors), second)
+    return (_swap(first @ vectors[..., None]) @ second)[:, 0]
