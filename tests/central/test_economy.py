@@ -27,6 +27,13 @@ def test_news_crosses_a_chain_in_far_fewer_rounds_than_links():
     assert_brackets(problem, 1.0)
 
 
+def test_a_gap_too_fine_for_the_slopes_is_closed_from_both_sides():
+    problem = chain(300)
+    problem.solve(eps_abs=1e-11, eps_rel=0)
+    assert problem.status == "optimal" and problem.solver_stats.num_iters < 20
+    assert_brackets(problem, 1.0, slack=1e-12)
+
+
 def test_the_hard_term_gets_the_calls():
     rng, x = np.random.default_rng(0), cp.Variable(41, bounds=[-5, 5])
     easy = [planes(rng, 2, 4)[0](x[i : i + 2]) for i in range(40)]

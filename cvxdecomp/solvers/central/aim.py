@@ -36,6 +36,7 @@ class Aim:
         self.news = np.zeros(len(search.blocks), dtype=bool)  # Of the last sweep.
         self.misses = 0  # Targets in a row that did not become the centre.
         self.margins = Margins(search)
+        self.jolted: Floats | None = None
         self.solved: Solved | None = None
         self.target: Target | None = None
 
@@ -129,6 +130,9 @@ class Aim:
             gradient = gradient + faint * SAMPLE_SPREAD * extent * self.rng.normal(size=len(extent))
             stiffness = np.maximum(stiffness, faint)
 
+        if curved and (jolt := self._jolt(minimum)) is not None:
+            gradient = gradient + jolt
+
         # A step that is held back can stop on the central path; one that may be the last cannot.
         relative = 1e-3 if strain > 0.3 or self.first else 1e-4
         # Near a smooth minimum the bound needs slopes that are far more exact than the values.
@@ -136,6 +140,22 @@ class Aim:
         expected = min(gap, self.target.promise) if self.target else gap
         model = replace(outer.model, proximal=stiffness, gradient=gradient)
         return replace(outer, model=model), Accuracy(relative, absolute, expected)
+
+    def _jolt(self, minimum: Minimum) -> Floats | None:
+        """Once the point is found and only the bound lags, step to one side and then the other.
+
+        Cuts on both sides of a narrow block's minimum prove what slopes near zero cannot, if
+        rounding keeps them from vanishing.
+        """
+        search, last, self.jolted = self.search, self.jolted, None
+        if last is not None:
+            return -last
+        found = self.target is not None and self.target.promise < 1e-3 * minimum.tolerance
+        if found and minimum.shrinkage > 0.25 and search.blocks.sizes.max() < WIDE:
+            self.jolted = search.curvature.jolt(
+                self.rng, minimum.solved.prices, minimum.tolerance / 4
+            )
+        return self.jolted
 
     def _solve(self, centre: Centre, minimum: Minimum, outer: Outer, accuracy: Accuracy) -> Solved:
         search, last = self.search, self.solved or minimum.solved

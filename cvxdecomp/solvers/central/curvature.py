@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxdecomp.arrays import Bools, Floats, Ints
 from cvxdecomp.solvers.central.bundle import GRAPH, OUTSIDE, Bundle, Probe, Reading, Shelf
+from cvxdecomp.solvers.central.layout import flatten
 from cvxdecomp.solvers.central.secant import Samples, fit
 
 WIDEST = 1200  # A wider block's matrix would cost more than it saves.
@@ -64,6 +65,15 @@ class Curvature:
             else:
                 guesses.append(reading.model)
         return self.bundle.gather(guesses)
+
+    def jolt(self, rng: np.random.Generator, prices: Floats, cost: float) -> Floats:
+        """A random slope in x that would push the blocks from their minimum at about this cost."""
+        layout, pulls = self.bundle.layout, []
+        for group, matrix in zip(layout.groups, self.matrices, strict=True):
+            sizes, axes = np.linalg.eigh(prices[group.blocks, None, None] * matrix)
+            pushes = np.sqrt(np.maximum(sizes, 0)) * rng.choice([-1.0, 1.0], sizes.shape)
+            pulls.append(np.einsum("nij,nj->ni", axes, pushes))
+        return layout.matrix.T @ flatten(pulls) * np.sqrt(2 * cost / layout.matrix.shape[0])
 
     def carried(self, number: int, reading: Reading) -> tuple[Floats, Floats]:
         """Each cut's change of slope, and its new height, when curvature carries it to the probe.

@@ -34,10 +34,11 @@ class Verdict:
         self.idle = 0  # Rounds in a row with neither news nor progress.
         self.slow = 0  # Rounds since the gap last fell by a tenth.
         self.best_gap = math.inf
+        self.radius = search.region.radius
         self.wider_looks = 0
         self.closed_within: tuple[float, float] | None = None  # A regional bound and its radius.
         self.crossed = False
-        self.noisy = 0.0
+        self.noisy = 0.0  # The part of the gap that the callbacks' errors keep open.
 
     @property
     def cautious(self) -> bool:
@@ -72,7 +73,8 @@ class Verdict:
         return max(0.9 * (minimum.tolerance - total), 0.1 * total) + in_walls
 
     def record(self, minimum: Minimum, news: bool) -> None:
-        progress = minimum.gap < 0.9 * self.best_gap or self.search.region.streak > 0
+        radius, self.radius = self.radius, self.search.region.radius
+        progress = minimum.gap < 0.9 * self.best_gap or self.radius > radius
         self.slow = 0 if progress else self.slow + 1
         self.best_gap = minimum.gap if progress else self.best_gap
         self.idle = 0 if news or progress or minimum.shrinkage < 0.99 else self.idle + 1
