@@ -22,14 +22,13 @@ SAMPLING_ERROR = 0.15
 @pytest.fixture
 def solvers(monkeypatch):
     """The solvers that `solve` builds."""
-    built = []
+    built, build = [], reference.Reference.__init__
 
-    class Watched(reference.Reference):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            built.append(self)
+    def watched(self, *arguments):
+        build(self, *arguments)
+        built.append(self)
 
-    monkeypatch.setattr(reference, "Reference", Watched)
+    monkeypatch.setattr(reference.Reference, "__init__", watched)
     return built
 
 
