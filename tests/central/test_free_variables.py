@@ -46,6 +46,14 @@ def test_an_infimum_that_is_not_attained_is_proven_within_a_radius():
     assert problem.solver_stats.radius > 100
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_closed_form_infimum_that_is_not_attained_stays_in_the_bracket():
+    x = cp.Variable(2)
+    problem = DecompProblem(absolute(x[0]) + cp.inv_pos(x[1]))
+    problem.solve()
+    assert_brackets(problem, 0, slack=0)
+
+
 def test_a_limit_reports_no_bound_from_the_solvers_own_region():
     problem = DecompProblem(absolute(cp.Variable() - 1e6))
     problem.solve(max_calls=3)

@@ -69,8 +69,9 @@ def _certify(program: Program, region: Region, model: Model, iterate: Iterate) -
             if loose.any():
                 terms += abs(matrix).T @ np.abs(weights)
     settled, unresolved = _settled(program, region, model, np.abs(slopes), terms, rows)
-    # A settled column is still charged, over the distance at which it was solved for.
-    reach = np.where(settled, 1 + np.abs(x), np.inf)
+    # A settled column is still charged, well beyond where it was solved for: its minimum may be
+    # unattained, like that of 1 / x.
+    reach = np.where(settled, 4 * (1 + np.abs(x)), np.inf)
     reach[unresolved] = 1e3 * (region.radius + np.abs(x[unresolved]))
     regional = _drops(slopes, x, *region.bounds(), reach)
     if region.columns.any():
