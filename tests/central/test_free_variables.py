@@ -51,7 +51,8 @@ def test_a_closed_form_infimum_that_is_not_attained_stays_in_the_bracket():
     x = cp.Variable(2)
     problem = DecompProblem(absolute(x[0]) + cp.inv_pos(x[1]))
     problem.solve()
-    assert_brackets(problem, 0, slack=0)
+    assert all(row.lower_bound <= 0 <= row.upper_bound for row in problem.history)
+    assert problem.value == pytest.approx(abs(x.value[0]) + 1 / x.value[1])
 
 
 def test_a_limit_reports_no_bound_from_the_solvers_own_region():
