@@ -11,13 +11,13 @@ import numpy as np
 from cvxdecomp.arrays import Bools, Floats, segment_sums
 from cvxdecomp.program import Program
 from cvxdecomp.solvers.central.model import Iterate, Model
-from cvxdecomp.solvers.central.region import Region, unboxed
+from cvxdecomp.solvers.central.region import Region
 
 # A slope this small, relative to the terms that it is the sum of, is rounding and counts as zero.
 CANCELLED = 1e-12
 CANCELLED_IN_CONES = 1e-9  # Clarabel's multipliers have fewer digits than the Newton path's.
-ROUNDING = 1e-15  # Taken off the bound, times the size of what was summed.
 SOLVED_FOR = 1e-7  # The same for a column that no oracle reads, which the master leaves free.
+ROUNDING = 1e-15  # Taken off the bound, times the size of what was summed.
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def _certify(program: Program, region: Region, model: Model, iterate: Iterate) -
     at_step -= ROUNDING * (
         abs(model.value) + (np.abs(model.gradient) + np.abs(curved)) @ np.abs(step)
     )
-    loose = unboxed(program)
+    loose = region.unboxed
     terms = np.abs(program.linear) + abs(program.quadratic) @ np.abs(x) if loose.any() else 0 * x
     for matrix, slack, weights in (
         (model.cuts, model.cut_slack, cuts),
@@ -91,7 +91,7 @@ def _settled(
     program: Program, region: Region, model: Model, slopes: Floats, terms: Floats, rows: Floats
 ) -> tuple[Bools, Bools]:
     """The unboxed columns whose slope counts as zero, and the unread ones whose slope does not."""
-    loose = unboxed(program)
+    loose = region.unboxed
     if not loose.any():
         return loose, loose
     # The rows' multipliers are accurate relative to the largest, and not each to itself.

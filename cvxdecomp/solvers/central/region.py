@@ -21,7 +21,8 @@ class Region:
     def __init__(self, program: Program, feeds: Bools, origin: Floats, limit: float | None) -> None:
         """`limit` is the user's radius, which is never exceeded."""
         self.program, self.origin, self.limit = program, origin, limit
-        self.columns = unboxed(program) & (feeds | program.declared if limit else feeds)
+        self.unboxed = unboxed(program)
+        self.columns = self.unboxed & (feeds | program.declared if limit else feeds)
         self.radius = limit or max(FIRST_RADIUS, np.abs(origin[self.columns]).max(initial=0.0))
         self.first_radius = self.radius
         self.streak = 0  # Rounds in a row that ended with growth.
@@ -37,7 +38,7 @@ class Region:
         """A positive length for each column, in which to measure steps."""
         lower, upper = self.bounds()
         width = upper - lower
-        return np.where((width > 0) & (self.columns | ~unboxed(self.program)), width, 1 + np.abs(x))
+        return np.where((width > 0) & (self.columns | ~self.unboxed), width, 1 + np.abs(x))
 
     def reach(self, x: Floats) -> float:
         """How far out x is: 1 on the boundary."""
