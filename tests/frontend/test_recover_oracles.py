@@ -64,7 +64,7 @@ def test_a_users_own_solutions_combine_to_the_plan(seed, sources, sinks):
 
 def test_many_wide_terms_that_the_master_joins(monkeypatch):
     monkeypatch.setattr(aggregation, "STEP_PER_CALL", 100)  # So that 30 coordinates count as wide,
-    monkeypatch.setattr(aggregation, "WIDE_ENTRIES", 90)  # and twelve terms become three.
+    monkeypatch.setattr(aggregation, "WIDE_COMPONENTS", 3)  # and twelve terms become three.
     monkeypatch.setattr(master, "FIRST_ENTRIES", 0)  # Recovery has to look for its cuts.
     problem, *rest = transport(0, 12, 30, log := [])
     problem.solve()

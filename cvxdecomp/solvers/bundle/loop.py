@@ -60,7 +60,7 @@ class Loop:
         return self._plan(informative=True)
 
     def explore(self) -> Ending | None:
-        model, centre, origin, looking = self.model, self.centre, self.centre.x, self.test.looking
+        model, centre, looking = self.model, self.centre, self.test.looking
         trial = self._trial_point()
         if isinstance(trial, Ending):
             return trial if centre.incumbent.point is None else self._stalled()
@@ -74,7 +74,8 @@ class Loop:
             return None
         self.retreat.end()
         model.borrow(centre.at, NEGLIGIBLE * trial.scale)
-        serious = centre.advance(evaluation, self.region)
+        centre.reread()
+        origin, serious = centre.at, centre.advance(evaluation, self.region)
         self.stabilization.learn(trial, evaluation, origin, self.region, serious)
         if looking:
             self._judge_look(trial, evaluation)
@@ -207,7 +208,7 @@ class Loop:
         centre.reprice(minimum.solution.prices)
         self.model.pool.credit(minimum.solution.by_slot)
         value = problem.value + centre.penalty(centre.candidate)
-        bound.prove(centre.at, self.region, value, stuck=test.idle > 0)
+        bound.prove(centre.at, self.region, value, stuck=test.idle >= 1)
         return None
 
     def _recover(self, failure: Failure) -> Ending | None:

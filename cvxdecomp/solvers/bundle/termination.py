@@ -27,6 +27,7 @@ PRESSED = "The answer is pressed against `radius`. Raise it, or leave it out."
 PROGRESS = 0.9  # A gap that falls to this part of its best has made progress,
 STIRRING = 0.99  # and one that falls to this part of its last is not idle.
 IDLE_ROUNDS = 8
+SMOOTH_ROUND = 0.2  # Of an idle one: a quasi-Newton method's slopes do not fall at every step.
 PATIENCE = 8  # Slow rounds between cautious ones.
 SLOW_ROUNDS = 200, 20  # Before giving up: so many, and so many more for each coordinate of a block.
 MOST_RETRIES = 40
@@ -37,7 +38,7 @@ NEARLY = 0.9  # The part of the tolerance that a gap is aimed at, to leave room 
 class TerminationTest:
     def __init__(self, model: BundleModel, centre: StabilityCentre, bound: LowerBound) -> None:
         self.model, self.setup, self.centre, self.bound = model, model.setup, centre, bound
-        self.idle = 0  # Rounds in a row with neither an informative answer nor progress.
+        self.idle = 0.0  # Rounds in a row with neither an informative answer nor progress.
         self.slow = 0  # Rounds since the gap last made progress.
         self.best_gap, self.radius = math.inf, 0.0
         self.closed_within: tuple[float, float] | None = None  # A regional bound and its radius.
@@ -92,7 +93,8 @@ class TerminationTest:
         self.slow, self.radius = 0 if progress else self.slow + 1, region.radius
         self.best_gap = gap if progress else self.best_gap
         stirring = informative or progress or self.bound.shrinkage < STIRRING
-        self.idle = 0 if stirring else self.idle + 1
+        quasi_newton = self.widest >= WIDE and self.model.curvature.smooth.all()
+        self.idle = 0 if stirring else self.idle + (SMOOTH_ROUND if quasi_newton else 1)
 
     def check_bracket(self, region: Region) -> Ending | None:
         """An ending if the bounds have met, or crossed."""

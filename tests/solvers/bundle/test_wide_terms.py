@@ -35,7 +35,7 @@ def test_a_polyhedral_term_with_an_equality():
 @pytest.mark.parametrize("components", [1, 4])
 def test_joined_terms_keep_their_own_values_and_answers(monkeypatch, components):
     monkeypatch.setattr(aggregation, "STEP_PER_CALL", 1.0)
-    monkeypatch.setattr(aggregation, "WIDE_ENTRIES", 5 * components)
+    monkeypatch.setattr(aggregation, "WIDE_COMPONENTS", components)
     rng, x = np.random.default_rng(0), cp.Variable(5, bounds=[-4, 4])
     centres, weights = rng.normal(size=(13, 5)), rng.uniform(0.5, 2, 13)
     terms = [oracle(lambda v, c=c: (np.abs(v - c).sum(), np.sign(v - c)))(x) for c in centres]

@@ -84,7 +84,7 @@ def certify_thoroughly(
     setup, cuts = model.setup, problem.cuts
     bound = iterate.proven
     if bound is None:
-        heights = np.maximum.reduceat(cuts.rows.times(iterate.step) - cuts.slack, cuts.starts[:-1])
+        heights = cuts.heights(iterate.step)
         bound = certificates.lower_bound(
             conic_program(setup, problem),
             np.append(problem.centre + iterate.step, heights),

@@ -8,6 +8,7 @@ import numpy as np
 from cvxdecomp.solvers.bundle.bound.certificate import certify, certify_thoroughly, estimate
 from cvxdecomp.solvers.bundle.master.problem import Accuracy, Failure, MasterProblem
 from cvxdecomp.solvers.bundle.master.solver import MasterSolution, MasterSolver
+from cvxdecomp.solvers.bundle.model.curvature import NARROW
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.region import Region
@@ -20,7 +21,7 @@ INSIDE = 0.9  # A minimizer within this part of the radius suggests that the cut
 REFRESH = 3, 4  # The master is solved every so many rounds, or so many times as the rounds double.
 HOPEFUL = 10.0  # It is also solved if the gap may have come within so many tolerances.
 QUICK = 5000  # A master with more entries is not solved again
-WAIT = 0.08  # until the calls have grown by this part.
+WAIT = 0.08  # until the calls have grown by this part, for each halving that the gap needs.
 STALLED = 0.9  # A gap that keeps this part of its size has not moved.
 LARGEST_CONIC = 30_000  # The entries of a master that Clarabel solves in a moment.
 LARGEST_SMOOTH = 200_000  # Those beyond which smooth blocks do without this master.
@@ -47,6 +48,9 @@ class LowerBound:
         self.gap, self.shrinkage, self.tolerance = math.inf, 0.0, 0.0  # These only steer.
         # A master too large to polish has shown, with no proof, that no point promises more.
         self.enclosed = False
+        sizes = self.setup.blocks.sizes
+        self.lone = len(sizes) == 1  # The minimizer then tells nothing about which blocks to call.
+        self.wide = bool(sizes.max(initial=0) > NARROW)
         self._rounds = self._solved_in = self._calls = 0
         self._before = math.inf  # The last round's gap.
         self._then = math.inf, math.inf  # The gap and the predicted decrease at the last minimum.
@@ -61,21 +65,20 @@ class LowerBound:
 
     def is_due(self, problem: MasterProblem, decrease: float) -> bool:
         """Whether the master is worth solving, now that the stabilized one predicts this."""
-        if self.model.curvature.smooth.all() and problem.cuts.rows.entries > LARGEST_SMOOTH:
+        smooth = self.wide and self.model.curvature.smooth.all()
+        if smooth and problem.cuts.rows.entries > LARGEST_SMOOTH:
             return False  # A few cuts in many columns prove little more than the centre's own.
-        if self._rounds - self._solved_in >= max(REFRESH[0], self._rounds // REFRESH[1]):
+        pause = max(REFRESH[0] * (1 + self.lone), self._rounds // REFRESH[1])
+        if self._rounds - self._solved_in >= pause and not smooth:
             return True
-        if (
-            self.model.oracles.calls < (1 + WAIT) * self._calls
-            and problem.cuts.rows.entries > QUICK
-        ):
+        calls = self._calls * (1 + WAIT * max(math.log2(self.gap / self.tolerance), 1.0))
+        if self.model.oracles.calls < calls and problem.cuts.rows.entries > QUICK:
             return False
         # Near a smooth minimum the gap follows the slope, which is the root of the decrease.
         gap, before = self._then
         hope = min(self.gap, gap * math.sqrt(min(decrease / before, 1.0)))
-        return decrease <= self.tolerance and (
-            before > self.tolerance or hope <= HOPEFUL * self.tolerance
-        )
+        first = before > self.tolerance and not smooth
+        return decrease <= self.tolerance and (first or hope <= HOPEFUL * self.tolerance)
 
     def begin_round(self, problem: MasterProblem, region: Region) -> None:
         self._rounds += 1

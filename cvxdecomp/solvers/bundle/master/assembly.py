@@ -70,8 +70,12 @@ def with_curvature(
             multiples = curvature.multiples(number, by_slot[number] if by_slot else None)
             metrics[number] = places, metric.scaled(prices[table.group.blocks[places]] * multiples)
             turns, rises = curvature.transported(number, reading)
-            slopes, heights = slopes.copy(), heights.copy()
-            slopes[places] += turns
+            if np.array_equal(places, np.arange(len(slopes))):
+                slopes = np.add(turns, slopes, out=turns)
+            else:
+                slopes = slopes.copy()
+                slopes[places] += turns
+            heights = heights.copy()
             heights[places] += rises
             top = np.where(reading.graph, heights, -np.inf).max(axis=1)
         parts[number] = chosen, slopes, top[:, None] - heights

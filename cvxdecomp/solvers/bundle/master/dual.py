@@ -10,44 +10,65 @@ The width is touched a few times in a solve, where path following touches it in 
 active sets may cycle, and path following then takes over.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from cvxdecomp.core.arrays import TINY, Bools, Floats
 from cvxdecomp.solvers.bundle.master import simplices
 from cvxdecomp.solvers.bundle.master.hessian import Hessian
 from cvxdecomp.solvers.bundle.master.problem import Accuracy, Cuts, Iterate, MasterProblem
 
-NARROW = 32  # Up to this width, there is too little to gain.
-CUTS_PER_COLUMN = 1.5  # With more, a step costs less on the side of the columns.
+SPARE = 1.5, 40  # The cuts that are tried first: so many for each active one, and so many more.
 MOST_SETS = 5
 SETTLED = 0.02  # A step will do if clipping it changes the objective by this part of the decrease.
+CHUNK = 2048  # Columns that are multiplied at once, to stay in the cache.
 FEW_CHANGES = 0.05  # Of the columns: the Gram matrix is updated, and not computed again.
 
 
-def suits(problem: MasterProblem, hessian: Hessian) -> bool:
-    """Whether every column is curved, and the cuts are few enough."""
-    count, width = len(problem.cuts.slack), len(hessian.diagonal)
-    few = width > NARROW and 0 < count < CUTS_PER_COLUMN * width
+def suits(hessian: Hessian, start: Iterate) -> bool:
+    """Whether every column is curved, and the active cuts are fewer than the columns."""
+    few = len(start.cuts) and np.count_nonzero(start.cuts > simplices.KEPT) < len(start.step)
     return bool(few and hessian.diagonal.all() and not hessian.sparse.nnz)
 
 
 def solve(
     problem: MasterProblem, hessian: Hessian, start: Iterate, accuracy: Accuracy
 ) -> Iterate | None:
-    cuts, diagonal, count = problem.cuts, hessian.diagonal, len(problem.cuts.slack)
+    """On the cuts that are nearly active at the start, and then on any that the step violates."""
+    cuts, weights = problem.cuts, start.cuts
+    active = cuts.shares(weights + TINY) > simplices.KEPT
+    if (likely := int(SPARE[0] * active.sum()) + SPARE[1]) >= len(active):
+        return _solve_on(cuts, problem, hessian, start, accuracy)
+    depths = cuts.depths(start.step)
+    chosen = active | (depths <= np.partition(depths, likely)[likely]) | (cuts.slack == 0)
+    for _ in range(MOST_SETS):
+        own, first = cuts.among(chosen), replace(start, cuts=weights[chosen])
+        if (found := _solve_on(own, problem, hessian, first, accuracy)) is None:
+            return None
+        weights, depths = np.zeros(len(chosen)), cuts.depths(found.step)
+        weights[chosen] = found.cuts
+        missed = np.minimum.reduceat(depths[chosen], own.starts[:-1])
+        decrease = -problem.gradient @ found.step - own.heights(found.step).sum()
+        if missed.sum() <= max(SETTLED * decrease, accuracy.absolute):
+            return replace(found, cuts=weights)
+        chosen |= depths < missed.repeat(cuts.counts)
+    return None
+
+
+def _solve_on(
+    cuts: Cuts, problem: MasterProblem, hessian: Hessian, start: Iterate, accuracy: Accuracy
+) -> Iterate | None:
+    diagonal, count = hessian.diagonal, len(cuts.slack)
     shares = cuts.shares(start.cuts + TINY)
     # Measured from each block's highest cut, the rows near a smooth minimum keep their digits.
-    highest = np.lexsort((cuts.slack, np.arange(len(cuts.counts)).repeat(cuts.counts)))[
-        cuts.starts[:-1]
-    ]
-    base = cuts.stack.matrix[highest]
-    rows = np.concatenate(
-        [cuts.stack.matrix, (problem.gradient + base.sum(axis=0))[None], hessian.factors.matrix]
-    )
-    rows[:count] -= base if len(base) == 1 else base.repeat(cuts.counts, axis=0)
-    lengths = diagonal**-0.5
-    rows *= lengths
+    highest = cuts.largest(-cuts.slack)
+    stack, lengths = cuts.stack.matrix, diagonal**-0.5
+    base, rows = stack[highest], np.empty((count + 1 + len(hessian.signs), len(diagonal)))
+    np.subtract(stack, base if len(base) == 1 else base.repeat(cuts.counts, 0), out=rows[:count])
+    rows[count] = problem.gradient + base.sum(axis=0)
+    rows[: count + 1] *= lengths
+    np.multiply(hessian.factors.matrix, lengths, out=rows[count + 1 :])
     lower, upper = problem.lower / lengths, problem.upper / lengths  # The step is in `lengths` too.
 
     aim = -(shares @ rows[:count]) - rows[count]
@@ -57,12 +78,8 @@ def solve(
         free = step == aim
         gram = _updated(gram, rows, before, free)
         held = np.where(free, 0.0, step)
-        try:
-            y, least = _multipliers(
-                gram, rows @ held, float(held @ held), cuts, hessian.signs, shares, accuracy
-            )
-        except (LinAlgError, np.linalg.LinAlgError):
-            return None
+        given = gram, rows @ held, float(held @ held), cuts, hessian.signs, shares, accuracy
+        y, least = _multipliers(*given)
         aim = -(y @ rows)
         step = np.minimum(np.maximum(aim, lower), upper)
         moved = rows @ step
@@ -85,8 +102,13 @@ def _updated(gram: Floats, rows: Floats, before: Bools, free: Bools) -> Floats:
     if np.array_equal(before, free):
         return gram
     if (before != free).mean() > FEW_CHANGES:
-        kept = rows if free.all() else rows * free
-        return kept @ kept.T
+        if free.all():
+            return rows @ rows.T
+        gram, mask = 0 * gram, free.astype(float)
+        for first in range(0, len(free), CHUNK):
+            kept = rows[:, first : first + CHUNK] * mask[first : first + CHUNK]
+            gram += kept @ kept.T
+        return gram
     joining, leaving = rows[:, free & ~before], rows[:, before & ~free]
     return gram + joining @ joining.T - leaving @ leaving.T
 

@@ -30,13 +30,24 @@ class Factored(NamedTuple):
 
 def cholesky(matrix: Floats) -> Solve:
     """Overwrites the diagonal."""
+    factor = _root(matrix, clean=False)
+    return lambda rhs: lapack.dpotrs(factor, rhs, lower=1)[0]
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """L^-1, where the matrix is L L'. Overwrites the diagonal."""
+    inverse: Floats = lapack.dtrtri(_root(matrix, clean=True), lower=1, overwrite_c=1)[0]
+    return inverse
+
+
+def _root(matrix: Floats, clean: bool) -> Floats:
     diagonal = np.einsum("ii->i", matrix)
     for shift in SHIFTS:
         diagonal *= 1 + shift
-        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=clean)
         if not failed:
-            return lambda rhs: lapack.dpotrs(factor, rhs, lower=1)[0]
-    raise LinAlgError("the Newton matrix is not positive definite")
+            return np.asarray(factor)
+    raise LinAlgError("the matrix is not positive definite")
 
 
 def lu(matrix: Floats, scale: Floats, shifts: Floats) -> Solve:

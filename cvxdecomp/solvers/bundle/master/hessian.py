@@ -28,6 +28,13 @@ class Hessian(NamedTuple):
             product[columns] += (self.signs * (factors @ step[columns])) @ factors
         return product
 
+    def dense(self) -> Floats:
+        """For factors on all the columns."""
+        factors = self.factors.matrix
+        matrix: Floats = factors.T @ (self.signs[:, None] * factors)
+        np.einsum("ii->i", matrix)[:] += self.diagonal
+        return matrix + self.sparse.toarray() if self.sparse.nnz else matrix
+
 
 def hessian(structure: Structure, quadratic: sp.csr_array, problem: MasterProblem) -> Hessian:
     diagonal = np.zeros(structure.dim) if problem.proximal is None else problem.proximal.copy()
@@ -36,6 +43,11 @@ def hessian(structure: Structure, quadratic: sp.csr_array, problem: MasterProble
     for number, (places, metric) in (problem.metrics or {}).items():
         if (part := structure.stacked.get(number)) is None:
             continue
+        if part.identical and len(places) == 1 == len(problem.metrics or {}):
+            whole = Slab(metric.factors[0], structure.selection)
+            if metric.diagonal is not None:
+                diagonal[structure.selection] += metric.diagonal[0]
+            return Hessian(diagonal, quadratic, whole, metric.signs)
         for rows, chosen in (added, metric.signs > 0), (removed, metric.signs < 0):
             factors = metric.factors[:, chosen]
             rows.append(part.rows(factors.reshape(-1, part.width), places.repeat(factors.shape[1])))

@@ -1,4 +1,6 @@
-"""Chooses and sets up the Newton method for a master problem with linear constraints."""
+"""Chooses and sets up the method for a master problem with linear constraints."""
+
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from cvxdecomp.core.arrays import Bools, Floats
 from cvxdecomp.core.program import Program
-from cvxdecomp.solvers.bundle.master import dual
+from cvxdecomp.solvers.bundle.master import dual, primal
 from cvxdecomp.solvers.bundle.master.hessian import Hessian, hessian
 from cvxdecomp.solvers.bundle.master.kkt import KKT, Skeleton, in_cut_space
 from cvxdecomp.solvers.bundle.master.path import Constraints, Path
@@ -33,7 +35,7 @@ class Newton:
             Rows([Slab(_compact(rows))], program.dim)
             for rows in (self.inequalities, self.equalities)
         )
-        self._failures = self._rest = 0  # Of the dual method.
+        self._failures = self._rest = 0  # Of the active set methods.
         self._skeletons: dict[bool, tuple[object, Skeleton]] = {}
         self._bounds: tuple[bytes, np.ndarray, Floats, Rows] | None = None
 
@@ -43,12 +45,8 @@ class Newton:
         """None if the path is lost. `extent` is a rough length for each column."""
         quadratic = hessian(self.structure, self.program.quadratic, problem)
         with np.errstate(all="ignore"):
-            if self._dual_may_do(problem, quadratic, accuracy):
-                if iterate := dual.solve(problem, quadratic, start, accuracy):
-                    self._failures = 0
-                    return iterate
-                self._failures += 1
-                self._rest = 2**self._failures - 2
+            if iterate := self._by_active_sets(problem, quadratic, start, accuracy, extent):
+                return iterate
             try:
                 return self._path(problem, quadratic, accuracy, extent).follow(
                     start, accuracy, self.deadline
@@ -56,16 +54,31 @@ class Newton:
             except LinAlgError:
                 return None
 
-    def _dual_may_do(self, problem: MasterProblem, quadratic: Hessian, accuracy: Accuracy) -> bool:
-        """After each failure in a row, it sits out twice as many masters."""
+    def _by_active_sets(
+        self,
+        problem: MasterProblem,
+        quadratic: Hessian,
+        start: Iterate,
+        accuracy: Accuracy,
+        extent: Floats,
+    ) -> Iterate | None:
+        """After each two failures in a row, these methods sit out twice as many masters."""
         structure = self.structure
         bare = not (structure.local or len(problem.feasibility.slack) or len(problem.row_slack))
         if not (bare and structure.dense and structure.selection is EVERY) or accuracy.faint:
-            return False
-        if not dual.suits(problem, quadratic):
-            return False
+            return None
+        small = not len(self.fixed) and primal.suits(problem, start)
+        if not (small or dual.suits(quadratic, start)):
+            return None
         self._rest -= 1
-        return self._rest < 0
+        if self._rest >= 0:
+            return None
+        given, iterate = (problem, quadratic, start, accuracy), None
+        with suppress(LinAlgError):
+            iterate = primal.solve(*given, extent) if small else dual.solve(*given)
+        self._failures = 0 if iterate else self._failures + 1
+        self._rest = 2 ** (self._failures // 2) - 1
+        return iterate
 
     def _path(
         self, problem: MasterProblem, quadratic: Hessian, accuracy: Accuracy, extent: Floats

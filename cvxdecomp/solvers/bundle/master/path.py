@@ -75,7 +75,7 @@ class Path:
             objective = (
                 float((gradient + self.problem.gradient) @ self.step) / 2 + self.epigraph.sum()
             )
-            goal = max(accuracy.relative * (gap - objective), accuracy.absolute)
+            goal = accuracy.goal(gap - objective)
             goal *= CONCESSION ** max(steps - CRAWLING, 0)
             left = max(primal_left, dual_left)
             if gap <= 1.5 * goal and left <= min(RESIDUAL_LEFT, goal / first):

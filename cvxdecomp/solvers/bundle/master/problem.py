@@ -55,6 +55,27 @@ class Cuts:
         """Positive weights, scaled to sum to one in each block."""
         return weights / self.sums(weights).repeat(self.counts)
 
+    def largest(self, per_row: Floats) -> Ints:
+        """The row of each block at which this is largest."""
+        if len(self.counts) == 1:
+            return per_row.argmax(keepdims=True)
+        owner = np.arange(len(self.counts)).repeat(self.counts)
+        return np.lexsort((-per_row, owner))[self.starts[:-1]]
+
+    def heights(self, step: Floats) -> Floats:
+        """Of each block's highest cut."""
+        return np.maximum.reduceat(self.rows.times(step) - self.slack, self.starts[:-1])
+
+    def depths(self, step: Floats) -> Floats:
+        """How far each cut is below its block's highest."""
+        heights = self.rows.times(step) - self.slack
+        return np.maximum.reduceat(heights, self.starts[:-1]).repeat(self.counts) - heights
+
+    def among(self, kept: Bools) -> "Cuts":
+        """These rows of a stack on all the columns. They no longer know their slots."""
+        rows = Rows([stack := Slab(self.stack.matrix[kept])], self.rows.dim)
+        return Cuts(rows, self.slack[kept], self.blocks[kept], {}, stack, {})
+
 
 @dataclass(frozen=True)
 class MasterProblem:
@@ -92,10 +113,8 @@ class MasterProblem:
 
     def change(self, program: Program, step: Floats) -> float:
         """How the cuts and the closed-form part change in this step."""
-        cuts = self.cuts
-        heights = np.maximum.reduceat(cuts.rows.times(step) - cuts.slack, cuts.starts[:-1])
         bend = step @ (program.quadratic @ step) / 2 if program.quadratic.nnz else 0.0
-        return float(self.gradient @ step + bend + heights.sum())
+        return float(self.gradient @ step + bend + self.cuts.heights(step).sum())
 
 
 @dataclass(frozen=True)
@@ -120,6 +139,9 @@ class Accuracy(NamedTuple):
     expected: float  # A guess of the decrease, which sets where the path starts.
     certifying: bool = False  # The multipliers are to give a bound.
     faint: bool = False  # The step is to follow slopes far fainter than the kinks beside them.
+
+    def goal(self, decrease: float) -> float:
+        return max(self.relative * decrease, self.absolute)
 
 
 class Failure(Enum):

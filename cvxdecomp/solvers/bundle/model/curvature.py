@@ -15,7 +15,8 @@ from cvxdecomp.solvers.bundle.model.secant import LATEST, fit, samples
 from cvxdecomp.solvers.bundle.model.table import GRAPH, OUTSIDE, CutTable, agree
 
 LEAST_ANSWERS = 3  # Any two answers fit some quadratic.
-MEMORY = 16  # The answers that a wide block's fit uses.
+MEMORY = 8, 16  # The least and the most answers that a wide block's fit uses,
+MEMORY_ENTRIES = 1 << 20  # and between them, as many as have so many entries.
 NARROW = 32  # Up to this width a block has a full matrix, fitted to as many answers as it can use.
 SAMPLED, RECURRING = 128, 0.5  # Coordinates, and the part of their changes, that show a polyhedron.
 CHUNK = 1 << 17  # Array entries fitted at once, to stay in the cache.
@@ -48,6 +49,7 @@ class Curvature:
             fresh = arrival.max(axis=1) > self.clock
             if not len(places := np.flatnonzero(fresh)):
                 continue
+            was_smooth = self.smooth[members]
             self.curved[members[places]] = self.smooth[members[places]] = False
             self.shares[number] = widened(self.shares[number], table.kind.shape)
             self.shares[number][places] = 0.0
@@ -55,7 +57,9 @@ class Curvature:
             parts = [(self.places[number][kept], old.select(kept))] if old and len(kept) else []
             if len(places := places[_may_curve(table, places, arrival[places], is_set[places])]):
                 slots, present = _window(table, at.readings[number], places, arrival[places])
-                own = ~_discrete(table, places, slots, present)
+                own = was_smooth[places]
+                if not own.all():
+                    own = own | ~_discrete(table, places, slots, present)
                 parts += self._fits(number, places[own], slots[own], present[own], extent)
             self.places[number], self.metrics[number] = joined(parts)
             self.curved[members[self.places[number]]] = True
@@ -98,16 +102,17 @@ class Curvature:
         table, metric, places = self.pool.tables[number], self.metrics[number], self.places[number]
         assert metric is not None
         offsets, shares = _offsets(table, reading, places), self._shares(number, places)
-        turns = metric.times(offsets)
-        rises = shares * np.maximum(np.einsum("nkd,nkd->nk", turns, offsets), 0) / 2
+        coordinates = metric.coordinates(offsets)
+        rises = shares * metric.squares(offsets, coordinates) / 2
         smooth = self.smooth[table.group.blocks[places]]
         level = np.where(smooth, self._level(number, reading, places, rises), reading.model[places])
         room = np.where(reading.graph[places], level[:, None] - reading.heights[places], 0.0)
         landing = np.minimum(room, 2 * rises) / np.maximum(rises, TINY)
         short = np.minimum(np.maximum(MISS * np.abs(landing - 1), NEARLY), HALFWAY)
         parts = (1 - short) * np.minimum(landing, 1) * (landing > OVERSHOOT)
-        turns *= (parts * shares)[..., None]
-        return turns, parts * rises
+        way = (parts * shares)[..., None]
+        offsets *= way
+        return metric.times(offsets, way * coordinates), parts * rises
 
     def _fits(
         self, number: int, places: Ints, slots: Ints, present: Bools, extent: Floats
@@ -137,19 +142,28 @@ class Curvature:
         )
 
     def _rises(self, metric: Metric, number: int, reading: Reading, places: Ints) -> Floats:
-        squares = metric.squares(_offsets(self.pool.tables[number], reading, places))
-        return self._shares(number, places) * np.maximum(squares, 0) / 2
+        offsets = _offsets(self.pool.tables[number], reading, places)
+        squares = metric.squares(offsets, metric.coordinates(offsets))
+        return self._shares(number, places) * squares / 2
 
     def _level(self, number: int, reading: Reading, places: Ints, rises: Floats) -> Floats:
-        """The lowest of the fully bent cuts, since the nearest answer's is the most reliable."""
+        """The lowest of the fully bent cuts, since the nearest answer's is the most reliable.
+
+        A wide block's matrix is mostly a guess, so if it is smooth only that answer counts.
+        """
         shares, model = self._shares(number, places), reading.model[places]
         bent = reading.graph[places] & (shares >= FULLY_BENT * shares.max(axis=1, keepdims=True))
+        if (group := self.pool.tables[number].group).width > NARROW:
+            nearest = np.where(bent, rises, np.inf).min(axis=1, keepdims=True)
+            bent &= (rises <= nearest) | ~self.smooth[group.blocks[places], None]
         lowest = np.where(bent, reading.heights[places] + rises, np.inf).min(axis=1)
         return np.where(np.isfinite(lowest), np.maximum(lowest, model), model)
 
 
 def _memory(table: CutTable) -> int:
-    return 2 * table.group.width + 4 if table.group.width <= NARROW else MEMORY
+    width = table.group.width
+    wide = min(max(MEMORY_ENTRIES // width, MEMORY[0]), MEMORY[1])
+    return 2 * width + 4 if width <= NARROW else wide
 
 
 def _may_curve(table: CutTable, places: Ints, arrival: Ints, is_set: Bools) -> Bools:

@@ -65,7 +65,8 @@ def fit(samples: Samples, narrow: bool) -> Fit | None:
     along = slopes @ swap(points)
     own = np.einsum("nkk->nk", along)
     above = samples.values[:, None] - (samples.values - own)[..., None] - along  # [a, b]: b over a.
-    sizes = np.abs(samples.values) + np.einsum("nkd->nk", np.abs(slopes * points))
+    terms = slopes * points
+    sizes = np.abs(samples.values) + np.einsum("nkd->nk", np.abs(terms, out=terms))
     noise = _both(ROUNDINGS * samples.precision * sizes + DECLARED_ERRORS * samples.errors)
 
     # Values drown in rounding long before slopes do, and then only the slopes can be asked.
@@ -87,9 +88,13 @@ def fit(samples: Samples, narrow: bool) -> Fit | None:
         return None
 
     used = paired.any(axis=0)
-    partner = np.arange(len(points))[:, None], rank.argmax(axis=2)[:, used]
-    steps = (points[:, used] - points[partner]) * paired[:, used, None]
-    metric = bfgs(steps, slopes[:, used] - slopes[partner], _curving(samples) if narrow else None)
+    each = np.eye(count)
+    differences = (each[used] - each[rank.argmax(axis=2)[:, used]]) * paired[:, used, None]
+    both = np.empty((len(points), 2, used.sum(), points.shape[2]))
+    np.matmul(differences, points, out=both[:, 0])
+    np.matmul(differences, slopes, out=both[:, 1])
+    both = both.reshape(len(points), -1, points.shape[2])
+    metric = bfgs(both, _curving(samples) if narrow else None)
     few = slice(0 if narrow else -LATEST, None)
     seen = np.s_[:, few, few]
     allowed = _allowed(metric, points[:, few], above[seen], noise[seen], pairs[seen])
@@ -114,7 +119,7 @@ def _both(each: Floats) -> Floats:
 
 def _allowed(metric: Metric, points: Floats, above: Floats, noise: Floats, pairs: Bools) -> Floats:
     """[a, b]: the largest multiple of the matrix that leaves cut a below answer b."""
-    products = metric.times(points) @ swap(points)
+    products = metric.gram(points)
     squares = _both(np.einsum("nkk->nk", products))
     rise = squares / 2 - products
     telling = pairs & (rise > noise + 10 * FLAT * np.abs(squares))

@@ -25,7 +25,7 @@ EARLY_NULL_STEP = 0.5  # An evaluation stops once its errors have undone this.
 
 BOUND_NEWS = 10  # A rise at the cuts' minimizer counts as so many times less than at the point.
 NEARLY_ALL = 0.9  # With this part of the blocks due, the rest are worth calling for a proven value.
-BATCHES, WORKERS = 4, 16  # About so many batches, in multiples that keep parallel workers busy.
+BATCHES, WORKERS = 4, 8  # About so many batches, in multiples that keep parallel workers busy.
 LONGEST_BACK_OFF = 1 << 20
 UNTESTED = 10  # A back-off ends so many times further out than the cuts have been right.
 ROUNDING = 1e-13  # A model error below this part of the value is none.
@@ -89,7 +89,9 @@ class IncrementalEvaluation:
         for batch in self._batches(due & ~sampled, whole):
             model.evaluate(batch, before.x, top)
             errors[batch], called[batch] = prices[batch] * top.above(trial.expected, batch), True
-            if not whole and errors.sum() > room:
+            # A point that may yet be the better one would make a centre of unknown value.
+            poor = errors.sum() * (due & ~sampled).sum() > trial.decrease * called.sum()
+            if not whole and poor and errors.sum() > room:
                 break
         unreached = float((due & ~called & ~sampled).sum() / max(called.sum(), 1))
         if model.sampling and not unreached:

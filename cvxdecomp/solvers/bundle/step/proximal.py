@@ -4,14 +4,15 @@ import numpy as np
 
 from cvxdecomp.core.arrays import Floats
 from cvxdecomp.solvers.bundle.model.model import BundleModel
+from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.evaluation import Evaluation
 from cvxdecomp.solvers.bundle.step.region import Region
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 
 # Model errors are measured in predicted decreases.
 WIDE = 16  # Cuts soon fill a block of fewer coordinates, so its errors need no caution,
-WILD = 3.0  # unless they are this large.
-EXACT, POOR = 1e-6, 1.5  # Below the first the cuts were right; above the second the step too long.
+WILD = 3.0  # unless they are this large, and it reads most of the columns.
+EXACT, POOR = 1e-6, 2.0  # Below the first the cuts were right; above the second the step too long.
 CAUTION = 0.3  # The part of the last model error that the proximal term would have predicted.
 FIRST_SHORTENING = 10.0  # The most that a first weight shortens the step.
 MOST_RISE, MOST_FALL = 2.0, 10.0  # In one round.
@@ -19,33 +20,43 @@ FELT, UNFELT = (
     0.05,
     0.01,
 )  # Parts of the decrease: the least after a poor step, and as good as none.
-LEVEL = 0.5  # A null step that promised more of the gap was hardly held back, as in a level method.
+LEVEL = 0.3  # A null step that promised more of the gap was hardly held back, as in a level method.
+KINK = 1e-3  # New cuts that miss the centre by less of their error show a kink there.
 NO_STEP = 1e-200
 
 
 class ProximalWeight:
     def __init__(self, model: BundleModel) -> None:
         self.feeds, self.wide = model.setup.groups.feeds, model.setup.blocks.sizes >= WIDE
-        self.weight = 0.0
+        # One weight for all columns would hold a chain of blocks back in its flattest directions.
+        self.broad = self.wide | (2 * model.setup.blocks.sizes >= self.feeds.sum())
+        self.model, self.weight = model, 0.0
 
     def metric(self, region: Region) -> Floats:
         """Steps count relative to their boxes. Free columns count alike, whatever the radius."""
         return self.feeds / np.where(region.columns, region.unit, region.extent) ** 2
 
     def learn(
-        self, trial: TrialPoint, evaluation: Evaluation, step: Floats, region: Region, serious: bool
+        self,
+        trial: TrialPoint,
+        evaluation: Evaluation,
+        origin: ModelAt,
+        region: Region,
+        serious: bool,
     ) -> None:
-        squared = float(self.metric(region) @ step**2)
+        squared = float(self.metric(region) @ (trial.at.x - origin.x) ** 2)
         if not squared > NO_STEP:
             return
         # After a null step, curvature that foresaw the error but let the step be is no excuse.
         errors = evaluation.model_errors if serious else evaluation.cut_errors
-        error = float(errors.sum())
+        error = float(errors[self.broad].sum())
         error = error if error > WILD * trial.decrease else float(errors[self.wide].sum())
         ratio, unit, weight = error / trial.decrease, trial.decrease / squared, self.weight
         fitted = 2 * CAUTION * ratio * unit
         if ratio < EXACT:
             self.weight = 0.0 if weight < UNFELT * unit else weight / MOST_FALL
+        elif not serious and self._at_a_kink(trial, evaluation, origin):
+            return  # A shorter step would be as wrong.
         elif not weight:
             self.weight = min(fitted, FIRST_SHORTENING * unit)
         elif serious:
@@ -59,3 +70,13 @@ class ProximalWeight:
         """Make this step about the longest."""
         squared = float(self.metric(region) @ step**2)
         self.weight = max(self.weight, decrease / max(squared, NO_STEP))
+
+    def _at_a_kink(self, trial: TrialPoint, evaluation: Evaluation, origin: ModelAt) -> bool:
+        """Whether the new cuts have next to no linearization error at the centre."""
+        called, there = evaluation.called, evaluation.at
+        known = called & np.isfinite(origin.model) & np.isfinite(there.model)
+        pairs = zip(self.model.pool.reread(origin).readings, there.readings, strict=True)
+        heights = [own.heights[np.arange(len(new.active)), new.active] for own, new in pairs]
+        misses = origin.model[known] - self.model.setup.groups.gather(heights)[known]
+        rise = trial.prices @ (there.rise(trial.at.model) * called)
+        return bool(trial.prices[known] @ np.maximum(misses, 0) < KINK * rise)

@@ -160,7 +160,7 @@ class Stabilization:
         self,
         trial: TrialPoint,
         evaluation: Evaluation,
-        origin: Floats,
+        origin: ModelAt,
         region: Region,
         serious: bool,
     ) -> None:
@@ -169,7 +169,7 @@ class Stabilization:
         self.tilts.learn(trial, self.bound.shrinkage)
         self.changed = evaluation.changed
         if not trial.thorough:
-            self.proximal.learn(trial, evaluation, trial.at.x - origin, region, serious)
+            self.proximal.learn(trial, evaluation, origin, region, serious)
 
     def _climbs(self, trial: TrialPoint) -> bool:
         if not self.model.curvature.any_smooth:

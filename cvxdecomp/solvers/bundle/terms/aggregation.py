@@ -23,7 +23,7 @@ from cvxdecomp.core.program import Blocks
 # A Newton step on k cuts in c columns costs min(k, c)^2 max(k, c), and a component keeps about
 # `CUTS` cuts. Blocks on one argument stay apart while that costs at most so much for each call;
 STEP_PER_CALL, CUTS = 2.5e6, 8
-WIDE_ENTRIES = 10_000  # beyond it, their components' slopes have about so many entries in all.
+WIDE_COMPONENTS = 3  # beyond it, they make so many components, since each adds a cut a round.
 SHARING_COMPONENTS = 32  # Borrowed cuts make up for joining, so blocks that share need no more.
 
 
@@ -154,7 +154,7 @@ def _leaders(blocks: Blocks, sharing: Ints, rng: np.random.Generator) -> Ints:
         width, cuts = float(sizes[members[0]]), float(CUTS * count)
         parts = SHARING_COMPONENTS if sharing[members[0]] >= 0 else count
         if min(cuts, width) ** 2 * max(cuts, width) > STEP_PER_CALL * count:
-            parts = min(parts, max(int(WIDE_ENTRIES / width), 1))
+            parts = WIDE_COMPONENTS
         if parts < count:
             # At random, so that any few components are a fair sample.
             for part in np.array_split(rng.permutation(members), parts):

@@ -12,7 +12,7 @@ from pools import model_with_answers, narrow_terms, random_master, scattered_ter
 
 from cvxdecomp import DecompProblem
 from cvxdecomp.solvers.bundle.bound.certificate import certify
-from cvxdecomp.solvers.bundle.master import dual
+from cvxdecomp.solvers.bundle.master import dual, primal
 from cvxdecomp.solvers.bundle.master.assembly import assemble, with_curvature
 from cvxdecomp.solvers.bundle.master.hessian import hessian
 from cvxdecomp.solvers.bundle.master.problem import Accuracy
@@ -65,29 +65,29 @@ def test_the_stabilized_master(seed, shape):
     assert ours.step[read] == pytest.approx(theirs.step[read], abs=2e-3)
 
 
-@settings(max_examples=10)
+@pytest.mark.parametrize("answers", [5, 60], ids=["all cuts", "a working set"])
+@settings(max_examples=8)
 @given(st.integers(0, 999), st.sampled_from([0.3, 30.0]))
-def test_the_dual_method_agrees_with_the_path(seed, weight):
+def test_the_active_set_methods_agree_with_the_path(answers, seed, weight):
     rng, x = np.random.default_rng(seed), cp.Variable(80, bounds=[-0.02, 0.4])
     stated = DecompProblem(absolute(x) + absolute(x - 1) + rng.normal(size=80) @ x)
-    model = model_with_answers(stated, rng.uniform(-1, 1, (5, 80)), lambda v: (v @ v, 2 * v))
+    points = rng.uniform(-1, 1, (answers, 80))
+    model = model_with_answers(stated, points, lambda v: (v @ v, 2 * v))
     program, at, extent = model.setup.program, model.at(np.zeros(80)), np.ones(80)
     model.curvature.refit(at, extent, model.setup.valued)
-    problem = with_curvature(
-        model, assemble(model, at, program.lower, program.upper), at, np.ones(2)
-    )
-    problem = replace(problem, proximal=np.full(80, weight))
-    masters, quadratic = (
-        MasterSolver(model.setup),
-        hessian(model.setup.structure, program.quadratic, problem),
-    )
-    exact = masters.solve(problem, None, Accuracy(0.0, 1e-9, 10.0, faint=True), extent).iterate
-    found = dual.solve(
-        problem, quadratic, replace(exact, cuts=0 * exact.cuts), Accuracy(0.0, 1e-9, 10.0)
-    )
-    values = [
-        problem.change(program, it.step) + it.step @ quadratic.times(it.step) / 2
-        for it in (exact, found)
-    ]
-    assert values[0] < 0 and values[1] == pytest.approx(values[0], rel=2 * dual.SETTLED)
-    assert (found.step >= problem.lower - 1e-12).all()
+    problem = assemble(model, at, program.lower, program.upper)
+    problem = replace(with_curvature(model, problem, at, np.ones(2)), proximal=np.full(80, weight))
+    quadratic = hessian(model.setup.structure, program.quadratic, problem)
+    accuracy, masters = Accuracy(1e-9, 1e-9, 10.0), MasterSolver(model.setup)
+    exact = masters.solve(problem, None, accuracy._replace(faint=True), extent).iterate
+    first = 1.0 * np.isin(np.arange(len(exact.cuts)), problem.cuts.starts)
+    given = problem, quadratic, replace(exact, cuts=first, step=0 * exact.step), accuracy
+
+    def value(step):
+        assert (problem.lower - 1e-12 <= step).all() and (step <= problem.upper + 1e-12).all()
+        return problem.change(program, step) + step @ quadratic.times(step) / 2
+
+    least = value(exact.step)
+    assert least < 0
+    assert value(dual.solve(*given).step) == pytest.approx(least, rel=4 * dual.SETTLED)
+    assert value(primal.solve(*given, extent).step) == pytest.approx(least, rel=1e-6)

@@ -55,6 +55,8 @@ def test_the_compact_form_equals_the_updates_one_by_one(projector):
     root, steps = rng.normal(size=(6, 6)), rng.normal(size=(4, 6))
     changes = steps @ root @ root.T
     matrix = np.eye(6) * (steps[-1] @ changes[-1]) / (steps[-1] @ steps[-1])
+    if projector is None:
+        matrix = np.eye(6) * np.linalg.norm(changes[-1]) / np.linalg.norm(steps[-1])
     for s, y in zip(steps, changes, strict=True):
         matrix += np.outer(y, y) / (s @ y) - np.outer(matrix @ s, matrix @ s) / (s @ matrix @ s)
-    assert bfgs(steps[None], changes[None], projector).dense()[0] == pytest.approx(matrix, abs=1e-9)
+    assert bfgs(np.vstack([steps, changes])[None], projector).dense()[0] == pytest.approx(matrix, abs=1e-9)
