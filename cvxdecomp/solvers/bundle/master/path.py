@@ -23,13 +23,18 @@ NO_HEADWAY = 30, 0.1  # A path is lost if this part of its residuals remains aft
 ASTRAY = 1e12  # if a free column has gone so many extents,
 DIVERGED = 1e30  # if its gap has grown so much,
 MOST_ARRIVALS = 10  # or if it has so often met its gap but not its residuals.
+BLOCKED = 2, 1e-3  # After so many steps that are this short, rounding has ended the path,
+NEAR = 100  # and its last point within so many goals will do.
 START_GAP = 0.3  # The path starts at this part of the expected decrease, or of the warm products,
 WORST_PRODUCT = 0.1  # and no product is below this part of the worst warm one.
 TO_BOUNDARY = 0.99, 0.9999  # The least and the most of the way to the boundary that a step goes.
 RESIDUAL_LEFT = 1e-3  # The most that may remain of the first residuals.
 ROW_RESIDUAL, SLOPE_RESIDUAL = 1e-11, 1e-10  # What rounding may leave, relative to the terms.
+LENIENT = 1e3  # So many times that is taken in the end.
 DISTANT = 1e3  # A column with no bound within so many extents gets the barrier of such a box.
 SMALLEST_SIZE = 1e-3  # In a row's terms, a column counts as at least this part of its step.
+
+Point = list[Floats]
 
 
 class Constraints(NamedTuple):
@@ -68,7 +73,10 @@ class Path:
         self._begin(start, accuracy)
         first = max(float(self.slack @ self.duals), accuracy.absolute)
         primal_left = dual_left = 1.0  # The parts of the first residuals that remain.
-        arrivals = 0
+        arrivals, blocked = 0, 0
+        near: Point | None = (
+            None  # The last one that was close to the goal, before any blocked step.
+        )
         for steps in range(MOST_STEPS):
             gradient = self._measure()
             gap = float(self.slack @ self.duals)
@@ -82,12 +90,15 @@ class Path:
                 # Rounding may keep the residuals up, so ask for less each time.
                 lost = np.abs(self.stationarity) @ self.extent if self.linear else 0.0
                 clean = arrivals > 1 or lost <= 100 * goal
-                if clean and self._is_feasible(gradient, leniency=10.0 ** min(arrivals // 2, 3)):
-                    iterate = self._iterate()
-                    if accuracy.certifying:
-                        iterate = replace(iterate, polished=self._polished(goal / len(self.step)))
-                    return iterate
+                if clean and self._is_feasible(gradient, min(10.0 ** (arrivals // 2), LENIENT)):
+                    return self._answer(accuracy, goal)
                 arrivals += 1
+            if gap <= NEAR * goal and left <= RESIDUAL_LEFT and not blocked:
+                near = self._point() if self._is_feasible(gradient, LENIENT) else near
+            if near and blocked >= BLOCKED[0]:
+                self.step, self.epigraph, self.slack, self.duals, self.equality_duals = near
+                self._measure()
+                return self._answer(accuracy, goal)
             if len(self.open) and (np.abs(self.step) > ASTRAY * self.extent)[self.open].any():
                 break
             stuck = steps == NO_HEADWAY[0] and left > NO_HEADWAY[1]
@@ -96,8 +107,19 @@ class Path:
             if time.monotonic() > deadline:
                 raise LimitReached("time_limit ran out.")
             primal, dual = self._advance(gap, goal)
+            blocked = blocked + 1 if max(primal, dual) < BLOCKED[1] else 0
             primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
         return None
+
+    def _answer(self, accuracy: Accuracy, goal: float) -> Iterate:
+        iterate = self._iterate()
+        if not accuracy.certifying:
+            return iterate
+        return replace(iterate, polished=self._polished(goal / len(self.step)))
+
+    def _point(self) -> Point:
+        parts = self.step, self.epigraph, self.slack, self.duals, self.equality_duals
+        return [part.copy() for part in parts]
 
     def _begin(self, start: Iterate, accuracy: Accuracy) -> None:
         problem, given, zero = self.problem, self.given, self.program.cones.zero

@@ -12,8 +12,6 @@ from cvxdecomp.core.program import Blocks
 from cvxdecomp.solvers.bundle.model.groups import Groups
 from cvxdecomp.solvers.bundle.model.table import GRAPH, OUTSIDE, CutTable
 
-LEANING = 1e-3  # A cut is active if its multiplier is this part of its block's largest.
-
 
 @dataclass(frozen=True)
 class Reading:
@@ -86,7 +84,7 @@ class CutPool:
             leaning = weights / (weights.max(axis=1, keepdims=True) + TINY)
             idle = table.idle[:, : weights.shape[1]]
             # A fraction, so that a full table gives up the weakest of its active cuts.
-            np.minimum(idle, 1 - leaning, out=idle, where=leaning > LEANING)
+            np.minimum(idle, 1 - leaning, out=idle, where=leaning > table.leaning)
 
     def credit_active(self, at: ModelAt) -> None:
         """Keep the answers at this point, and the cuts that give the model its value there."""

@@ -19,6 +19,7 @@ FEWEST_SLOTS = 8
 DUPLICATE_STAY = 2  # A duplicate keeps its slot, as a known point, for so many answers.
 IDLE_ENTRIES = 1 << 19  # Idle cuts may fill about so many entries,
 PATIENCE = 4, 50  # but stay for at least and at most so many answers of their block.
+LEANING = 1e-3, 0.03  # A cut with less of its block's largest multiplier is idle; more if borrowed.
 
 
 class CutTable:
@@ -35,6 +36,7 @@ class CutTable:
         self.capacity = min(3 * width + 6, max(MOST_ENTRIES // group.real.size, FEWEST_SLOTS))
         self.patience = int(np.clip(IDLE_ENTRIES // group.real.size, *PATIENCE))
         self.patience = PATIENCE[0] if borrowing else self.patience
+        self.leaning = LEANING[borrowing]
         self.points, self.slopes = np.zeros((count, 1, width)), np.zeros((count, 1, width))
         self.floored = np.isfinite(floor)  # The floor keeps the first slot.
         self.cutting = self.floored[:, None].copy()  # False for a duplicate of another slot's cut.

@@ -23,6 +23,7 @@ AWAKENING = 0.09  # A block that backs off is called once its error may have rea
 ENOUGH = 0.1  # Sampling stops if the errors that it suggests are within this.
 EARLY_NULL_STEP = 0.5  # An evaluation stops once its errors have undone this.
 
+MOST_SAMPLED = 0.08  # Of the blocks that share cuts. Further calls tell more at the next point.
 BOUND_NEWS = 10  # A rise at the cuts' minimizer counts as so many times less than at the point.
 NEARLY_ALL = 0.9  # With this part of the blocks due, the rest are worth calling for a proven value.
 BATCHES, WORKERS = 4, 8  # About so many batches, in multiples that keep parallel workers busy.
@@ -97,8 +98,9 @@ class IncrementalEvaluation:
         if model.sampling and not unreached:
             room = math.inf if whole and not trial.whole else room - errors.sum()
             limits = room, ENOUGH * trial.decrease, NEGLIGIBLE * ENOUGH * trial.decrease
+            most = 1.0 if trial.whole else MOST_SAMPLED
             called |= self.sampler.call(
-                pool.reread(before), top, due & sampled, self.waited, prices, limits
+                pool.reread(before), top, due & sampled, self.waited, prices, limits, most
             )
 
         after, unseen = pool.reread(before), max(unreached * float(errors.sum()), 0.0)

@@ -28,12 +28,14 @@ class Sampler:
         waited: Ints,
         prices: Floats,
         limits: tuple[float, float, float],
+        most: float = 1.0,
     ) -> Bools:
         """Call growing samples of the due blocks, longest uncalled first. Gives those called.
 
         `limits` are three amounts of the objective. It stops once the model has risen by the first,
         or once a sample suggests that the uncalled blocks' errors add up to less than the second.
-        Cuts are borrowed unless they raise the model by less than the third.
+        Cuts are borrowed unless they raise the model by less than the third. It also stops
+        after the part `most` of the blocks.
         """
         (room, enough, negligible), before = limits, at
         called, waiting = np.zeros(len(due), dtype=bool), self.order[due[self.order]]
@@ -47,6 +49,7 @@ class Sampler:
             refused = np.isinf(top.values[batch]).any()
             if (
                 refused
+                or called.sum() >= most * len(self.order)
                 or prices @ at.rise(before.model) > room
                 or errors.mean() * len(waiting) < enough
             ):

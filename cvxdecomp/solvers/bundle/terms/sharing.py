@@ -20,6 +20,8 @@ from cvxdecomp.core.entries import EPSILON
 TABLE_ENTRIES = 1 << 22  # Blocks times cuts, which keeps time and memory linear in the blocks,
 CAPACITY = 64, 4096  # between these numbers of cuts.
 PLAIN_CAPACITY = 256  # A plain oracle's blocks have arguments of their own, which costs more.
+RECENT = 3  # Points at which the best cuts are remembered.
+BY_SLOT = "points slopes turns values errors precision donors used repeats written"
 NEW = 1e-12  # An answer is kept if it is above the known cuts by this part of their terms.
 
 
@@ -49,18 +51,33 @@ class SharedCuts:
         self.shifts = np.zeros((self.count if family else 1, 0))
         self.turns = np.zeros((0, len(family.rows) if family else 0))  # The duals of own entries.
         self.values, self.errors, self.precision = np.zeros(0), np.zeros(0), np.zeros(0)
-        self.donors, self.used, self.repeats = (np.zeros(0, dtype=np.intp) for _ in range(3))
+        self.donors, self.used, self.repeats, self.written = np.zeros((4, 0), dtype=np.intp)
+        self._recent: dict[bytes, tuple[int, Best | None]] = {}  # By point: when, and what.
 
     def best(self, members: Ints, points: Floats) -> Best:
         """`points` has a row for each of these blocks, or one for all."""
         if not self.size:
             return Best(np.zeros(len(members), dtype=np.intp), np.full(len(members), -np.inf))
-        live, whole = slice(self.size), len(members) == self.count
+        if len(members) < self.count or len(points) > 1:
+            return self._best_of(slice(self.size), members, points)
+        # The centre and the trial point are asked about again after every sample.
+        key, changes = points.tobytes(), int(self.written.max())
+        then, best = self._recent.pop(key, (0, None))
+        if best is None or (self.written[best.slots] > then).any():
+            best = self._best_of(slice(self.size), members, points)
+        elif len(new := np.flatnonzero(self.written > then)):
+            slots, heights = self._best_of(new, members, points)
+            higher = heights > best.heights
+            best = Best(np.where(higher, new[slots], best.slots), np.maximum(heights, best.heights))
+        self._recent = dict([*self._recent.items(), (key, (changes, best))][-RECENT:])
+        return best
+
+    def _best_of(self, live: Ints | slice, members: Ints, points: Floats) -> Best:
+        """Slots count within `live`."""
         offsets, slopes = points[0] - self.points[live], self.slopes[live]
         base = self.values[live] - self.errors[live] + np.einsum("kd,kd->k", slopes, offsets)
-        heights = base + (
-            self.shifts[:, live] if whole or not self.family else self.shifts[members, live]
-        )
+        shifts = self.shifts[:, live]
+        heights = base + (shifts[members] if self.family and len(members) < self.count else shifts)
         if len(points) > 1:
             heights = heights + (points - points[0]) @ slopes.T
         if self.family and len(columns := self.family.columns):
@@ -147,6 +164,7 @@ class SharedCuts:
                 self.clock,
                 counts[most] - 1,
             )
+            self.written[slots] = self.written.max() + 1
             if duals is not None:
                 self._shift(slots, duals[new])
         return known, excess / (
@@ -172,17 +190,7 @@ class SharedCuts:
         stale = np.argsort(self.used[: self.size], kind="stable")[: count - fresh]
         if self.size + fresh > len(self.values):
             extra = min(2 * (self.size + fresh), self.capacity) - len(self.values)
-            for name in (
-                "points",
-                "slopes",
-                "turns",
-                "values",
-                "errors",
-                "precision",
-                "donors",
-                "used",
-                "repeats",
-            ):
+            for name in BY_SLOT.split():
                 table = getattr(self, name)
                 setattr(
                     self,
