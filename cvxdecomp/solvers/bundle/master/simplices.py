@@ -7,6 +7,7 @@ the minimum without x >= 0, and the few entries that fall below zero are a least
 import math
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from cvxdecomp.core.arrays import Bools, Floats, Ints
 from cvxdecomp.solvers.bundle.master.factor import inverse_root
@@ -39,6 +40,8 @@ def minimize(
         working = working & (x > 0) | joining
         x = _on(working, quadratic, cost, members, x, ridge := RIDGE * goal)
         x /= np.add.reduceat(x, heads).repeat(counts)
+        if not np.isfinite(x).all():
+            raise LinAlgError("the dual matrix has lost its digits")
     return x, float((quadratic @ x / 2 + cost) @ x - constant)
 
 

@@ -11,15 +11,15 @@ from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 
 # Model errors are measured in predicted decreases.
 WIDE = 16  # Cuts soon fill a block of fewer coordinates, so its errors need no caution,
-WILD = 3.0  # unless they are this large, and it reads most of the columns.
-EXACT, POOR = 1e-6, 2.0  # Below the first the cuts were right; above the second the step too long.
-CAUTION = 0.3  # The part of the last model error that the proximal term would have predicted.
+WILD = 1.0, 3.0  # unless it reads most columns and they are this large, before and after a move.
+EXACT, POOR = 1e-6, 1.5  # Below the first the cuts were right; above the second the step too long.
+# The part of the last model error that the proximal term would have predicted. With wide blocks it
+# is less, since their bound needs cuts from further out.
+CAUTION = 0.5, 0.3
 FIRST_SHORTENING = 10.0  # The most that a first weight shortens the step.
-MOST_RISE, MOST_FALL = 2.0, 10.0  # In one round.
-FELT, UNFELT = (
-    0.05,
-    0.01,
-)  # Parts of the decrease: the least after a poor step, and as good as none.
+FIRST_RISE, MOST_RISE, MOST_FALL = 4.0, 2.0, 10.0  # In one round.
+FELT = 0.05  # The least part of the decrease that the term charges after a poor step,
+UNFELT = 0.01  # and a part that is as good as none.
 LEVEL = 0.3  # A null step that promised more of the gap was hardly held back, as in a level method.
 KINK = 1e-3  # New cuts that miss the centre by less of their error show a kink there.
 NO_STEP = 1e-200
@@ -31,6 +31,8 @@ class ProximalWeight:
         # One weight for all columns would hold a chain of blocks back in its flattest directions.
         self.broad = self.wide | (2 * model.setup.blocks.sizes >= self.feeds.sum())
         self.model, self.weight = model, 0.0
+        self.caution = CAUTION[bool(self.wide.any())]
+        self.moved = False  # Until a first serious step, nothing says how long a step should be.
 
     def metric(self, region: Region) -> Floats:
         """Steps count relative to their boxes. Free columns count alike, whatever the radius."""
@@ -50,9 +52,10 @@ class ProximalWeight:
         # After a null step, curvature that foresaw the error but let the step be is no excuse.
         errors = evaluation.model_errors if serious else evaluation.cut_errors
         error = float(errors[self.broad].sum())
-        error = error if error > WILD * trial.decrease else float(errors[self.wide].sum())
+        self.moved |= serious
+        error = error if error > WILD[self.moved] * trial.decrease else float(errors[self.wide].sum())
         ratio, unit, weight = error / trial.decrease, trial.decrease / squared, self.weight
-        fitted = 2 * CAUTION * ratio * unit
+        fitted = 2 * self.caution * ratio * unit
         if ratio < EXACT:
             self.weight = 0.0 if weight < UNFELT * unit else weight / MOST_FALL
         elif not serious and self._at_a_kink(trial, evaluation, origin):
@@ -61,6 +64,8 @@ class ProximalWeight:
             self.weight = min(fitted, FIRST_SHORTENING * unit)
         elif serious:
             self.weight = weight * min(max(ratio, 1 / MOST_FALL), 1.0)
+        elif not self.moved:
+            self.weight = FIRST_RISE * weight
         elif ratio > POOR:
             self.weight = max(weight, min(fitted, max(MOST_RISE * weight, FELT * unit)))
         elif trial.decrease > LEVEL * trial.gap:

@@ -27,6 +27,7 @@ from cvxdecomp.solvers.bundle.step.tilts import Tilts
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint, rounded
 
 HELD_ACCURACY, FREE_ACCURACY = 1e-3, 1e-4  # Of the decrease. A step that is held back needs less.
+SAMPLED_ACCURACY = 1e-2  # And less still on cuts that a sample has only begun to correct.
 SLOPE_ACCURACY = 1e-9  # Of the tolerance. Near a smooth minimum the bound needs very exact slopes.
 CURVED_ENOUGH = 0.1  # Curvature is used if this part of the blocks that just changed have some.
 LAGGING = 0.3  # A step that promises less of the tolerance cannot close a wider gap,
@@ -102,6 +103,7 @@ class Stabilization:
         elif self.first or stalled:
             problem = self.tilts.pulled(problem, region, bound.gap)
         relative = HELD_ACCURACY if held or self.first else FREE_ACCURACY
+        relative = SAMPLED_ACCURACY if self.model.sampling and held else relative
         absolute = (SLOPE_ACCURACY if curved else EXACT) * bound.tolerance
         expected = min(bound.gap, self.trial.decrease) if self.trial else bound.gap
         return self._within_margins(problem, region, Accuracy(relative, absolute, expected))
