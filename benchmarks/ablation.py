@@ -42,7 +42,7 @@ WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
     "Corrections": [(stabilization, "CORRECTIONS", 0)],
     "Random pull": [(tilts, "SPREAD", 0.0)],
     "Curvature": [(curvature, "LEAST_ANSWERS", math.inf)],
-    "Proximal term": [(proximal, "CAUTION", (0.0, 0.0))],
+    "Proximal term": [(proximal, "CAUTION", 0.0)],
 }
 
 

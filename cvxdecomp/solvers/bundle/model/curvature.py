@@ -15,9 +15,11 @@ from cvxdecomp.solvers.bundle.model.secant import LATEST, fit, samples
 from cvxdecomp.solvers.bundle.model.table import GRAPH, OUTSIDE, CutTable, agree
 
 LEAST_ANSWERS = 3  # Any two answers fit some quadratic.
+NARROW = 32  # Up to this width a block has a full matrix, fitted to as many answers as it can use.
 MEMORY = 8, 16  # The least and the most answers that a wide block's fit uses,
 MEMORY_ENTRIES = 1 << 20  # and between them, as many as have so many entries.
-NARROW = 32  # Up to this width a block has a full matrix, fitted to as many answers as it can use.
+UNEXPLORED = 4  # A block with so many coordinates for each of those answers
+FORGETTING, TRUSTED = 0.1, 0.5  # keeps its matrix only while most of its fits are smooth.
 SAMPLED, RECURRING = 128, 0.5  # Coordinates, and the part of their changes, that show a polyhedron.
 CHUNK = 1 << 17  # Array entries fitted at once, to stay in the cache.
 NEWEST = 0.02  # The multiplier that the newest cut is given before any master has seen it.
@@ -32,6 +34,7 @@ class Curvature:
         self.pool, self.clock = pool, 0
         self.curved = np.zeros(len(pool.errors), dtype=bool)  # The blocks that have a matrix.
         self.smooth = np.zeros(len(pool.errors), dtype=bool)
+        self.smoothness = np.ones(len(pool.errors))  # A moving average of `smooth` over the fits.
         self.found = self.any_smooth = False
         # By group: the places of its curved blocks, their matrices, and every slot's share.
         self.places: list[Ints] = [np.zeros(0, dtype=np.intp)] * len(pool.tables)
@@ -129,12 +132,21 @@ class Curvature:
             if (found := fit(given, table.group.width <= NARROW)) is None:
                 continue
             self.smooth[table.group.blocks[own]] = found.smooth
+            if table.group.width > UNEXPLORED * _memory(table):
+                found.shares[~self._trusted(table.group.blocks[own])] = 0.0
             self.shares[number][own[:, None], chosen] = found.shares
             metric = found.metric.in_units(lengths[own])
             bent = np.flatnonzero(metric.factors.any(axis=(1, 2)) & found.shares.any(axis=1))
             if len(bent):
                 parts.append((own[bent], metric if len(bent) == len(own) else metric.select(bent)))
         return parts
+
+    def _trusted(self, blocks: Ints) -> Bools:
+        """Kinks in many directions pass for curvature, and a few pairs cannot tell them apart."""
+        self.smoothness[blocks] += FORGETTING * (self.smooth[blocks] - self.smoothness[blocks])
+        trusted: Bools = self.smoothness[blocks] > TRUSTED
+        self.smooth[blocks] &= trusted
+        return trusted
 
     def _shares(self, number: int, places: Ints) -> Floats:
         return widened(

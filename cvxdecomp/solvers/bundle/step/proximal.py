@@ -13,15 +13,14 @@ from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 WIDE = 16  # Cuts soon fill a block of fewer coordinates, so its errors need no caution,
 WILD = 1.0, 3.0  # unless it reads most columns and they are this large, before and after a move.
 EXACT, POOR = 1e-6, 1.5  # Below the first the cuts were right; above the second the step too long.
-# The part of the last model error that the proximal term would have predicted. With wide blocks it
-# is less, since their bound needs cuts from further out.
-CAUTION = 0.5, 0.3
+CAUTION = 0.4  # The part of the last model error that the proximal term would have predicted.
 FIRST_SHORTENING = 10.0  # The most that a first weight shortens the step.
 FIRST_RISE, MOST_RISE, MOST_FALL = 4.0, 2.0, 10.0  # In one round.
 FELT = 0.05  # The least part of the decrease that the term charges after a poor step,
 UNFELT = 0.01  # and a part that is as good as none.
 LEVEL = 0.3  # A null step that promised more of the gap was hardly held back, as in a level method.
 KINK = 1e-3  # New cuts that miss the centre by less of their error show a kink there.
+FADING, NOTABLE = 0.7, 0.1  # Blocks less smooth may lose their matrix: such errors keep it felt.
 NO_STEP = 1e-200
 
 
@@ -31,7 +30,6 @@ class ProximalWeight:
         # One weight for all columns would hold a chain of blocks back in its flattest directions.
         self.broad = self.wide | (2 * model.setup.blocks.sizes >= self.feeds.sum())
         self.model, self.weight = model, 0.0
-        self.caution = CAUTION[bool(self.wide.any())]
         self.moved = False  # Until a first serious step, nothing says how long a step should be.
 
     def metric(self, region: Region) -> Floats:
@@ -53,9 +51,11 @@ class ProximalWeight:
         errors = evaluation.model_errors if serious else evaluation.cut_errors
         error = float(errors[self.broad].sum())
         self.moved |= serious
-        error = error if error > WILD[self.moved] * trial.decrease else float(errors[self.wide].sum())
+        error = (
+            error if error > WILD[self.moved] * trial.decrease else float(errors[self.wide].sum())
+        )
         ratio, unit, weight = error / trial.decrease, trial.decrease / squared, self.weight
-        fitted = 2 * self.caution * ratio * unit
+        fitted = 2 * CAUTION * ratio * unit
         if ratio < EXACT:
             self.weight = 0.0 if weight < UNFELT * unit else weight / MOST_FALL
         elif not serious and self._at_a_kink(trial, evaluation, origin):
@@ -70,6 +70,9 @@ class ProximalWeight:
             self.weight = max(weight, min(fitted, max(MOST_RISE * weight, FELT * unit)))
         elif trial.decrease > LEVEL * trial.gap:
             self.weight = max(MOST_RISE * weight, FELT * unit)
+        fading = self.wide & (self.model.curvature.smoothness < FADING)
+        if evaluation.cut_errors[fading].sum() > NOTABLE * trial.decrease:
+            self.weight = max(self.weight, FELT * unit)
 
     def hold_back(self, step: Floats, decrease: float, region: Region) -> None:
         """Make this step about the longest."""

@@ -49,7 +49,6 @@ class Stabilization:
             Tilts(model),
         )
         self.changed = np.zeros(len(self.setup.blocks), dtype=bool)  # By the last evaluation.
-        self.lagging = False  # Only the bound lags, and the curvature of kinks would keep it so.
         self.solution: MasterSolution | None = None  # The last one.
         self.trial: TrialPoint | None = None
 
@@ -61,7 +60,7 @@ class Stabilization:
     @property
     def curved(self) -> bool:
         curvature = self.model.curvature
-        if not curvature.found or (self.lagging and not curvature.any_smooth):
+        if not curvature.found:
             return False
         return bool(curvature.curved[self.changed].sum() >= CURVED_ENOUGH * self.changed.sum())
 
@@ -187,14 +186,9 @@ class Stabilization:
     ) -> MasterSolution:
         """Smooth blocks need no longer steps: their slopes vanish, and the gap with them."""
         for _ in range(0 if self.model.curvature.any_smooth else MOST_LENGTHENINGS):
-            kinked = self.curved and self.proximal.wide.any()
-            if not (self.proximal.weight or kinked):
+            lagging = self.decrease(problem, solution) <= LAGGING * self.bound.tolerance
+            if not (self.proximal.weight and lagging):
                 break
-            if (decrease := self.decrease(problem, solution)) > LAGGING * self.bound.tolerance:
-                break
-            if kinked:
-                self.lagging = True
-                self.proximal.hold_back(solution.x - problem.centre, decrease, region)
             self.solution = solution
             self.proximal.weight /= LENGTHENING
             solution = self.solve(problem, region) or solution
@@ -243,7 +237,7 @@ class Stabilization:
         self, at: ModelAt, solution: MasterSolution, lowest: MasterSolution | None, cautious: bool
     ) -> TrialPoint:
         model, centre, bound = self.model, self.centre, self.bound
-        expected = model.curvature.guess(at, kinked=True)
+        expected = model.curvature.guess(at, kinked=self.curved)
         here = model.estimate(centre.at) + centre.penalty(centre.candidate)
         decrease = max(
             abs(here - self._estimate(at, expected)), here - model.objective(at, at.model)
