@@ -50,6 +50,7 @@ class Groups:
         self.matrix = self.matrix[order]
         self.matrix.eliminate_zeros()
         self.magnitudes = abs(self.matrix)
+        self._transposed = self.magnitudes.T
         self.offset = np.append(blocks.offset, 0.0)[order]
         self.feeds = np.zeros(program.dim, dtype=bool)  # The columns that some oracle reads.
         self.feeds[self.matrix.indices] = True
@@ -77,6 +78,10 @@ class Groups:
         return self.split(
             np.abs(self.matrix @ x + self.offset - exact) + EPSILON / 2 * np.abs(exact)
         )
+
+    def by_column(self, sizes: Floats) -> Floats:
+        """The sizes of slopes in the columns, from their sizes in the padded arguments."""
+        return self._transposed @ sizes
 
     def lengths(self, extent: Floats) -> list[Floats]:
         """A positive length for each coordinate of each block, from one for each column."""

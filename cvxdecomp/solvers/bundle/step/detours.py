@@ -35,7 +35,7 @@ def beyond(
     steepest = flatten(
         [start.prices[table.group.blocks, None] * table.steepest for table in tables]
     )
-    slopes = steepest @ model.setup.groups.magnitudes + np.abs(problem.gradient)
+    slopes = model.setup.groups.by_column(steepest) + np.abs(problem.gradient)
     metric = np.where(slopes > 0, slopes, wanted / region.extent) ** 2 * region.columns
     accuracy = Accuracy(ROUGH, ROUGH * wanted, wanted, faint=True)
     solution, weight = start, FIRST_WEIGHT / wanted

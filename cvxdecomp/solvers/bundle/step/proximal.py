@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cvxdecomp.core.arrays import Floats
+from cvxdecomp.core.arrays import TINY, Floats
+from cvxdecomp.solvers.bundle.model.groups import flatten
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.evaluation import Evaluation
@@ -21,6 +22,8 @@ UNFELT = 0.01  # and a part that is as good as none.
 LEVEL = 0.3  # A null step that promised more of the gap was hardly held back, as in a level method.
 KINK = 1e-3  # New cuts that miss the centre by less of their error show a kink there.
 FADING, NOTABLE = 0.7, 0.1  # Blocks less smooth may lose their matrix: such errors keep it felt.
+EVEN_ROUNDS = 10.0  # The metric starts as if so many rounds had shown all columns alike,
+MOST_TURN = 10.0  # and in one round a column counts as at most so many usual ones.
 NO_STEP = 1e-200
 
 
@@ -30,11 +33,15 @@ class ProximalWeight:
         # One weight for all columns would hold a chain of blocks back in its flattest directions.
         self.broad = self.wide | (2 * model.setup.blocks.sizes >= self.feeds.sum())
         self.model, self.weight = model, 0.0
+        self.turns = EVEN_ROUNDS * self.feeds  # Each column's part in the changes of slope so far.
         self.moved = False  # Until a first serious step, nothing says how long a step should be.
 
     def metric(self, region: Region) -> Floats:
-        """Steps count relative to their boxes. Free columns count alike, whatever the radius."""
-        return self.feeds / np.where(region.columns, region.unit, region.extent) ** 2
+        """Steps count relative to their boxes, and more in the columns whose slopes change more.
+
+        That is the diagonal of AdaGrad (Duchi, Hazan and Singer, 2011), in any units.
+        """
+        return self.turns * (self.feeds.sum() / max(self.turns.sum(), TINY)) / _lengths(region) ** 2
 
     def learn(
         self,
@@ -44,6 +51,8 @@ class ProximalWeight:
         region: Region,
         serious: bool,
     ) -> None:
+        if self.broad.any():
+            self._note_turns(trial.prices * evaluation.called, origin, evaluation.at, region)
         squared = float(self.metric(region) @ (trial.at.x - origin.x) ** 2)
         if not squared > NO_STEP:
             return
@@ -79,12 +88,27 @@ class ProximalWeight:
         squared = float(self.metric(region) @ step**2)
         self.weight = max(self.weight, decrease / max(squared, NO_STEP))
 
+    def _note_turns(self, prices: Floats, origin: ModelAt, there: ModelAt, region: Region) -> None:
+        model, turns = self.model, []
+        for table, old, new in zip(model.pool.tables, origin.readings, there.readings, strict=True):
+            each = np.arange(len(old.active))
+            turn = np.abs(table.slopes[each, new.active] - table.slopes[each, old.active])
+            turns.append(prices[table.group.blocks, None] * turn)
+        by_column = _lengths(region) * model.setup.groups.by_column(flatten(turns))
+        if 0 < (total := by_column.sum()) < np.inf:
+            self.turns += np.minimum(by_column / total * self.feeds.sum(), MOST_TURN)
+
     def _at_a_kink(self, trial: TrialPoint, evaluation: Evaluation, origin: ModelAt) -> bool:
         """Whether the new cuts have next to no linearization error at the centre."""
         called, there = evaluation.called, evaluation.at
         known = called & np.isfinite(origin.model) & np.isfinite(there.model)
-        pairs = zip(self.model.pool.reread(origin).readings, there.readings, strict=True)
+        pairs = zip(origin.readings, there.readings, strict=True)
         heights = [own.heights[np.arange(len(new.active)), new.active] for own, new in pairs]
         misses = origin.model[known] - self.model.setup.groups.gather(heights)[known]
         rise = trial.prices @ (there.rise(trial.at.model) * called)
         return bool(trial.prices[known] @ np.maximum(misses, 0) < KINK * rise)
+
+
+def _lengths(region: Region) -> Floats:
+    """Free columns count alike, whatever the radius."""
+    return np.where(region.columns, region.unit, region.extent)

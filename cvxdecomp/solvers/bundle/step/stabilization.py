@@ -19,6 +19,7 @@ from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step import detours
 from cvxdecomp.solvers.bundle.step.centre import TIE, StabilityCentre
 from cvxdecomp.solvers.bundle.step.evaluation import Evaluation
+from cvxdecomp.solvers.bundle.step.in_out import InOut
 from cvxdecomp.solvers.bundle.step.margins import Margins
 from cvxdecomp.solvers.bundle.step.proximal import ProximalWeight
 from cvxdecomp.solvers.bundle.step.region import Region
@@ -43,11 +44,8 @@ class Stabilization:
     ) -> None:
         self.model, self.setup, self.masters = model, model.setup, masters
         self.centre, self.bound = centre, bound
-        self.proximal, self.margins, self.tilts = (
-            ProximalWeight(model),
-            Margins(model),
-            Tilts(model),
-        )
+        self.proximal, self.in_out = ProximalWeight(model), InOut()
+        self.margins, self.tilts = Margins(model), Tilts(model)
         self.changed = np.zeros(len(self.setup.blocks), dtype=bool)  # By the last evaluation.
         self.solution: MasterSolution | None = None  # The last one.
         self.trial: TrialPoint | None = None
@@ -129,6 +127,8 @@ class Stabilization:
             solution = lowest
         elif (solution := solution or self.solve(problem, region, cautious)) and not cautious:
             solution = self._lengthened(problem, region, solution)
+            if self._only_the_bound_lags(decrease := self.decrease(problem, solution)):
+                self.in_out.promised = decrease
         solution = solution or lowest
         assert solution is not None
         trial = self._trial(problem, region, solution, lowest, cautious)
@@ -153,6 +153,7 @@ class Stabilization:
     def hold_back(self, x: Floats, region: Region) -> TrialPoint:
         """This trial point, and no longer steps than it until they prove safe."""
         assert self.solution is not None
+        self.in_out.promised = 0.0
         trial = self._at(self.model.at(x), self.solution, None, cautious=True)
         self.proximal.hold_back(x - self.centre.x, trial.decrease, region)
         return trial
@@ -169,8 +170,13 @@ class Stabilization:
         self.margins.note(evaluation.at)
         self.tilts.learn(trial, self.bound.shrinkage)
         self.changed = evaluation.changed
-        if not trial.thorough:
+        if not (trial.thorough or self.in_out.shortens):
             self.proximal.learn(trial, evaluation, origin, region, serious)
+        self.in_out.learn(float(evaluation.cut_errors.sum()))
+
+    def _only_the_bound_lags(self, decrease: float) -> bool:
+        held = self.proximal.weight and not (self.constrained or self.model.curvature.any_smooth)
+        return bool(held and self.centre.candidate.feasible and decrease <= self.bound.tolerance)
 
     def _climbs(self, trial: TrialPoint) -> bool:
         if not self.model.curvature.any_smooth:
@@ -220,13 +226,14 @@ class Stabilization:
         lowest: MasterSolution | None,
         cautious: bool,
     ) -> TrialPoint | Ending:
-        setup, gap, x = self.setup, self.bound.gap, solution.x
+        setup, gap, x = self.setup, self.bound.gap, self.in_out.point(problem.centre, solution.x)
         if not (solution.iterate.checked or setup.satisfies(x, region.scale)):
             if isinstance(nearest := nearest_point(setup, region, problem, x), Ending):
                 return nearest
             x = nearest
         skipping = len(setup.blocks) > 1 and not cautious
         decrease = min(self.decrease(problem, solution), gap) if skipping else 0.0
+        decrease *= self.in_out.part if self.in_out.shortens else 1.0
         last = self.trial.at.x if self.trial else problem.centre
         x = rounded(setup, region, problem, setup.with_caps_raised(x), last, decrease, gap)
         return self._at(
