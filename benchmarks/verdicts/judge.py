@@ -141,17 +141,19 @@ def _fault(stated, truth, value):
     for rule in twin.rules:
         if (violation := _violation(rule)) > allowed:
             return f"the point misses a constraint by {violation:.1e}"
-    if len(truth.cost.variables()) > len(pairs):
-        near = [cp.abs(leaf - point) <= allowed / 10 for leaf, point in pairs]
-        problem = cp.Problem(cp.Minimize(truth.cost), twin.inner + near)
-        actual = problem.solve(cp.CLARABEL)
-        if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE):
+    # A steep subproblem gains more than the drift from the room that a violated row needs.
+    for room in allowed / 10, allowed / 1000:
+        if len(truth.cost.variables()) > len(pairs):
+            near = [cp.abs(leaf - point) <= room for leaf, point in pairs]
+            problem = cp.Problem(cp.Minimize(truth.cost), twin.inner + near)
+            actual = problem.solve(cp.CLARABEL)
+            if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE):
+                return None
+        else:
+            actual = truth.cost.value
+        if abs(actual - value) <= DRIFT * max(1.0, abs(value)):
             return None
-    else:
-        actual = truth.cost.value
-    if not abs(actual - value) <= DRIFT * max(1.0, abs(value)):
-        return f"the point's value is {actual:.9g} and not {value:.9g}"
-    return None
+    return f"the point's value is {actual:.9g} and not {value:.9g}"
 
 
 def _violation(rule):

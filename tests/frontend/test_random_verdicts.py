@@ -21,6 +21,7 @@ def test_the_default_method_is_right_in_any_units(kind):
         pytest.param(2253, id="costs below the LP solver's tolerance"),
         pytest.param(2349, id="huge multipliers on opposite cuts"),
         pytest.param(2505, id="a domain with no interior"),
+        pytest.param(20313, id="a faint free column beside steep boxed ones"),
     ],
 )
 def test_a_hard_model_is_right(seed):

@@ -17,7 +17,7 @@ from cvxdecomp.solvers.bundle.model.table import GRAPH, OUTSIDE, CutTable, agree
 LEAST_ANSWERS = 3  # Any two answers fit some quadratic.
 NARROW = 32  # Up to this width a block has a full matrix, fitted to as many answers as it can use.
 MEMORY = 8, 16  # The least and the most answers that a wide block's fit uses,
-MEMORY_ENTRIES = 1 << 20  # and between them, as many as have so many entries.
+MEMORY_ENTRIES = 1 << 19  # and between them, as many as have so many entries.
 UNEXPLORED = 4  # A block with so many coordinates for each of those answers
 FORGETTING, TRUSTED = 0.1, 0.5  # keeps its matrix only while most of its fits are smooth.
 SAMPLED, RECURRING = 128, 0.5  # Coordinates, and the part of their changes, that show a polyhedron.

@@ -29,6 +29,7 @@ def beyond(
 
     If the objective is no better there, convexity rules out the whole ray. Columns count by their
     steepest slopes, so one whose slope nothing cancels takes the step, however faint that is.
+    Boxed columns count too, or they would drift along the cuts and hide that gain in their errors.
     `problem` has the hard bounds, and `start` is the region's minimizer.
     """
     program, tables = model.setup.program, model.pool.tables
@@ -36,7 +37,8 @@ def beyond(
         [start.prices[table.group.blocks, None] * table.steepest for table in tables]
     )
     slopes = model.setup.groups.by_column(steepest) + np.abs(problem.gradient)
-    metric = np.where(slopes > 0, slopes, wanted / region.extent) ** 2 * region.columns
+    counted = region.columns | model.setup.groups.feeds
+    metric = np.where(slopes > 0, slopes, wanted / region.extent) ** 2 * counted
     accuracy = Accuracy(ROUGH, ROUGH * wanted, wanted, faint=True)
     solution, weight = start, FIRST_WEIGHT / wanted
     for _ in range(MOST_SOLVES):
