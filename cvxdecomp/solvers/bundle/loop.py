@@ -12,16 +12,16 @@ from contextlib import suppress
 import numpy as np
 
 from cvxdecomp.core.arrays import Floats
-from cvxdecomp.core.solution import OPTIMAL, UNBOUNDED, Duals, Ending
+from cvxdecomp.core.solution import UNBOUNDED, Duals, Ending
 from cvxdecomp.errors import LimitReached, Overflow
-from cvxdecomp.solvers.bundle.bound.lower_bound import LowerBound
+from cvxdecomp.solvers.bundle.bound.lower_bound import Around, LowerBound
 from cvxdecomp.solvers.bundle.master.assembly import assemble
 from cvxdecomp.solvers.bundle.master.problem import Failure, MasterProblem
 from cvxdecomp.solvers.bundle.master.solver import MasterSolution, MasterSolver
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.setup import Setup
 from cvxdecomp.solvers.bundle.step.centre import StabilityCentre
-from cvxdecomp.solvers.bundle.step.evaluation import NEGLIGIBLE, Evaluation, IncrementalEvaluation
+from cvxdecomp.solvers.bundle.step.evaluation import NEGLIGIBLE, IncrementalEvaluation
 from cvxdecomp.solvers.bundle.step.region import Region
 from cvxdecomp.solvers.bundle.step.retreat import Retreat
 from cvxdecomp.solvers.bundle.step.stabilization import Stabilization
@@ -60,7 +60,7 @@ class Loop:
         return self._plan(informative=True)
 
     def explore(self) -> Ending | None:
-        model, centre, looking = self.model, self.centre, self.test.looking
+        model, centre = self.model, self.centre
         trial = self._trial_point()
         if isinstance(trial, Ending):
             return trial if centre.incumbent.point is None else self._stalled()
@@ -68,17 +68,16 @@ class Loop:
         try:
             evaluation = self.evaluation.evaluate(trial, self.region.extent)
         except Overflow as overflow:
-            if looking and trial.decrease >= trial.tolerance:
-                return Ending(OPTIMAL)  # That rules out the ray, and gives no cut to find another.
-            self.retreat.begin(trial.at.x, overflow, self.region)
-            return None
+            if not (ending := self.test.check_overflow(trial)):
+                self.retreat.begin(trial.at.x, overflow, self.region)
+            return ending
         self.retreat.end()
         model.borrow(centre.at, NEGLIGIBLE * trial.scale)
         centre.reread()
         origin, serious = centre.at, centre.advance(evaluation, self.region)
         self.stabilization.learn(trial, evaluation, origin, self.region, serious)
-        if looking:
-            self._judge_look(trial, evaluation)
+        if self.test.looking and not self.test.count_look(trial, evaluation.at, self.region):
+            self.region = self.region.widened(self.region.gauge(trial.at.x))
         # Most often the last bound is enough.
         return self.test.check_bracket(self.region) or self._plan(evaluation.informative)
 
@@ -107,8 +106,8 @@ class Loop:
             self.problem.clock == self.model.pool.clock and self.problem.centre is self.centre.x
         )
         if self.solution and current:
-            given = self.centre.at, self.region, self.problem, self.solution
-            self.bound.consider(*given, self.problem.value, math.inf)
+            around = Around(self.centre.at, self.region, self.problem)
+            self.bound.consider(around, self.solution, self.problem.value, math.inf)
 
     def duals(self, polish: bool) -> Duals | None:
         """Those behind the bound, without the region's. Only an exact master's are sharp."""
@@ -135,15 +134,6 @@ class Loop:
         return self.stabilization.propose(
             self.problem, self.region, self.solution, self.test.cautious
         )
-
-    def _judge_look(self, trial: TrialPoint, evaluation: Evaluation) -> None:
-        """A look tells nothing if it promised too little or was refused; a wider region must."""
-        refused = self.model.violations(evaluation.at).any()
-        timid = trial.decrease < trial.tolerance and not self.bound.enclosed
-        conclusive = self.region.limit or not (refused or timid)
-        self.test.count_look(self.region, bool(conclusive))
-        if not conclusive:
-            self.region = self.region.widened(self.region.gauge(trial.at.x))
 
     def _evaluate_centre(self, room: float) -> bool:
         centre, gap = self.centre, self.bound.gap if self.planned else 0.0
@@ -191,6 +181,7 @@ class Loop:
         self.model.pool.credit_active(centre.at)
         self.problem = problem = assemble(self.model, centre.at, *self.region.bounds)
         self.solution, self.planned, decrease = None, True, math.inf
+        around = Around(centre.at, self.region, problem)
         bound.begin_round(problem, self.region)
         exact = stabilization.plain or test.struggling
         if not (exact or stabilization.constrained or test.looking or bound.minimum is None):
@@ -198,17 +189,17 @@ class Loop:
         if self.solution:
             centre.reprice(self.solution.prices)
             value = problem.value + centre.penalty(centre.candidate)
-            bound.consider(centre.at, self.region, problem, self.solution, value, test.goal())
+            bound.consider(around, self.solution, value, test.goal())
             decrease = stabilization.decrease(problem, self.solution)
             if value - bound.everywhere <= test.goal() or not bound.is_due(problem, decrease):
                 return None
-        minimum = bound.minimize(problem, self.region, exact, decrease)
+        minimum = bound.minimize(problem, self.region, exact)
         if isinstance(minimum, Failure):
             return self._recover(minimum)
         centre.reprice(minimum.solution.prices)
         self.model.pool.credit(minimum.solution.by_slot)
         value = problem.value + centre.penalty(centre.candidate)
-        bound.prove(centre.at, self.region, value, stuck=test.idle >= 1)
+        bound.prove(around, value, decrease, stuck=test.idle >= 1)
         return None
 
     def _recover(self, failure: Failure) -> Ending | None:

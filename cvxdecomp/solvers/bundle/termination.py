@@ -9,9 +9,11 @@ from cvxdecomp.core.objective import Objective
 from cvxdecomp.core.solution import INACCURATE, OPTIMAL, UNBOUNDED, Ending
 from cvxdecomp.solvers.bundle.bound.lower_bound import LowerBound
 from cvxdecomp.solvers.bundle.model.model import BundleModel
+from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.centre import StabilityCentre
 from cvxdecomp.solvers.bundle.step.proximal import WIDE
 from cvxdecomp.solvers.bundle.step.region import CROWDED, Region
+from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 from cvxdecomp.solvers.bundle.tolerances import CROSSING, FARTHEST, LOOKS
 
 NOISY = (
@@ -117,9 +119,18 @@ class TerminationTest:
                 return Ending(INACCURATE, CROSSED)
         return Ending(OPTIMAL) if self._closes(self.bound.everywhere) else None
 
-    def count_look(self, region: Region, conclusive: bool) -> None:
+    def count_look(self, trial: TrialPoint, there: ModelAt, region: Region) -> bool:
+        """False if it was refused or promised too little: the region must then grow past it."""
+        refused = self.model.violations(there).any()
+        timid = trial.decrease < trial.tolerance and not self.bound.enclosed
+        conclusive = bool(region.limit or not (refused or timid))
         self.looks += 1
         self.outgrown = self.outgrown if conclusive else region.radius
+        return conclusive
+
+    def check_overflow(self, trial: TrialPoint) -> Ending | None:
+        """At a look it rules out the ray, and gives no cut by which to find another."""
+        return Ending(OPTIMAL) if self.looking and trial.decrease >= trial.tolerance else None
 
     def check(self, region: Region) -> Ending | None:
         if ending := self.check_bracket(region):

@@ -43,8 +43,8 @@ class Components:
         ]  # The components that stand for each other.
         self.scenarios = (sampled & scenarios)[self.aggregation.leaders]  # Those with a family.
         self.sizes = self.aggregation.counts  # The calls that each takes.
-        known = oracles.known()
-        self._learn(known)
+        if self.functions:
+            self._learn(oracles.known())
 
     def known(self) -> Answers:
         """Every answer so far, oldest first."""
