@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks import runs, tables
 from cvxdecomp.solvers.bundle.model import curvature, upper
-from cvxdecomp.solvers.bundle.step import evaluation, proximal, stabilization, tilts, trial
+from cvxdecomp.solvers.bundle.step import evaluation, in_out, proximal, stabilization, tilts, trial
 
 MOST = 5
 
@@ -43,6 +43,8 @@ WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
     "Random pull": [(tilts, "SPREAD", 0.0)],
     "Curvature": [(curvature, "LEAST_ANSWERS", math.inf)],
     "Proximal term": [(proximal, "CAUTION", 0.0)],
+    "Its diagonal": [(proximal, "MOST_TURN", 0.0)],
+    "In-out": [(in_out, "AIMED_ERROR", math.inf)],
 }
 
 

@@ -7,6 +7,7 @@ from bundle_models import assert_solves
 from pools import one_block
 
 from cvxdecomp import oracle
+from cvxdecomp.solvers.bundle.step.in_out import InOut
 from cvxdecomp.solvers.bundle.terms import aggregation
 
 
@@ -68,3 +69,31 @@ def test_a_wide_term_beside_a_norm_is_proven():
     best = np.sign(centre) * np.maximum(np.abs(centre) - 0.5 / weights, 0)
     optimum = weights @ (best - centre) ** 2 + np.abs(best).sum()
     assert_solves(bowl(x) + cp.norm1(x), [], optimum, max_calls=150)
+
+
+def test_multipliers_of_very_different_sizes_take_few_calls():
+    """Each column's box follows its size, but its slopes do not."""
+    rng = np.random.default_rng(0)
+    sizes = np.geomspace(1, 1000, 60)
+    slopes = 1.0 * (rng.random((150, 60)) < 0.1)
+    offsets = slopes @ (sizes * rng.uniform(0.1, 0.3, 60)) * rng.uniform(0.8, 1.2, 150)
+    x = cp.Variable(60, bounds=[0 * sizes, sizes])
+    optimum = cp.Problem(cp.Minimize(cp.sum(cp.pos(slopes @ x - offsets)) - cp.sum(x))).solve(
+        cp.HIGHS
+    )
+    x.value = None
+    dual = oracle(
+        lambda v: (np.maximum(slopes @ v - offsets, 0).sum(), (slopes @ v > offsets) @ slopes)
+    )
+    problem = assert_solves(dual(x) - cp.sum(x), [], optimum)
+    assert problem.solver_stats.oracle_calls < 240
+
+
+def test_in_out_nears_the_centre_while_errors_are_large_and_then_returns():
+    rule, parts = InOut(), []
+    for error in [1e4, 1e4, 0.0, 0.0, 0.0, 0.0, 0.0]:
+        rule.promised = 1.0
+        parts.append(rule.point(np.zeros(1), np.ones(1))[0])
+        rule.learn(error)
+    assert parts == pytest.approx([1, 0.1, 0.01, 0.03, 0.09, 0.27, 0.81])
+    assert rule.part == 1 and rule.point(np.zeros(1), np.ones(1))[0] == 1

@@ -20,6 +20,7 @@ MEMORY = 8, 16  # The least and the most answers that a wide block's fit uses,
 MEMORY_ENTRIES = 1 << 19  # and between them, as many as have so many entries.
 UNEXPLORED = 4  # A block with so many coordinates for each of those answers
 FORGETTING, TRUSTED = 0.1, 0.5  # keeps its matrix only while most of its fits are smooth.
+DOZING = 4  # One that is far from that is fitted only every so many rounds.
 SAMPLED, RECURRING = 128, 0.5  # Coordinates, and the part of their changes, that show a polyhedron.
 CHUNK = 1 << 17  # Array entries fitted at once, to stay in the cache.
 NEWEST = 0.02  # The multiplier that the newest cut is given before any master has seen it.
@@ -31,7 +32,7 @@ OVERSHOOT = 0.4  # A cut that meets the function before this part of its way is 
 
 class Curvature:
     def __init__(self, pool: CutPool) -> None:
-        self.pool, self.clock = pool, 0
+        self.pool, self.clock, self.fits = pool, 0, 0
         self.curved = np.zeros(len(pool.errors), dtype=bool)  # The blocks that have a matrix.
         self.smooth = np.zeros(len(pool.errors), dtype=bool)
         self.smoothness = np.ones(len(pool.errors))  # A moving average of `smooth` over the fits.
@@ -50,6 +51,8 @@ class Curvature:
             is_set = ~valued[members]
             arrival = table.arrival * (table.kind == np.where(is_set, OUTSIDE, GRAPH)[:, None])
             fresh = arrival.max(axis=1) > self.clock
+            if self.fits % DOZING:
+                fresh &= self.smoothness[members] > TRUSTED / 2
             if not len(places := np.flatnonzero(fresh)):
                 continue
             was_smooth = self.smooth[members]
@@ -66,7 +69,7 @@ class Curvature:
                 parts += self._fits(number, places[own], slots[own], present[own], extent)
             self.places[number], self.metrics[number] = joined(parts)
             self.curved[members[self.places[number]]] = True
-        self.clock = self.pool.clock
+        self.clock, self.fits = self.pool.clock, self.fits + 1
         self.found, self.any_smooth = bool(self.curved.any()), bool(self.smooth.any())
 
     def guess(self, at: ModelAt, kinked: bool = False) -> Floats:

@@ -51,6 +51,7 @@ class Groups:
         self.matrix.eliminate_zeros()
         self.magnitudes = abs(self.matrix)
         self._transposed = self.magnitudes.T
+        self._lengths: tuple[Floats | None, list[Floats]] = None, []  # For the last extent.
         self.offset = np.append(blocks.offset, 0.0)[order]
         self.feeds = np.zeros(program.dim, dtype=bool)  # The columns that some oracle reads.
         self.feeds[self.matrix.indices] = True
@@ -85,8 +86,10 @@ class Groups:
 
     def lengths(self, extent: Floats) -> list[Floats]:
         """A positive length for each coordinate of each block, from one for each column."""
-        lengths = self.magnitudes @ extent
-        return self.split(np.where(lengths > 0, lengths, 1.0))
+        if self._lengths[0] is not extent:
+            lengths = self.magnitudes @ extent
+            self._lengths = extent, self.split(np.where(lengths > 0, lengths, 1.0))
+        return self._lengths[1]
 
 
 def flatten(tables: Sequence[np.ndarray]) -> Floats:

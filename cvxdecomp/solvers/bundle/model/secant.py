@@ -62,6 +62,7 @@ def samples(table: CutTable, places: Ints, slots: Ints, present: Bools, lengths:
 def fit(samples: Samples, narrow: bool) -> Fit | None:
     """Each block's matrix, as a root if `narrow`. None if no block shows any curvature."""
     points, slopes, count = samples.points, samples.slopes, samples.present.shape[1]
+    order = np.arange(count)
     along = slopes @ swap(points)
     own = np.einsum("nkk->nk", along)
     above = samples.values[:, None] - (samples.values - own)[..., None] - along  # [a, b]: b over a.
@@ -73,12 +74,12 @@ def fit(samples: Samples, narrow: bool) -> Fit | None:
     secant = _both(own) - along - swap(along)  # s'y
     blur = ROUNDINGS * samples.precision[:, -1:, None] * (np.abs(along) + np.abs(own)[..., None])
     pairs = samples.present[:, None] & samples.present[..., None]
-    usable = pairs & np.tri(count, k=-1, dtype=bool) & (secant > blur + swap(blur))
+    usable = pairs & (order < order[:, None]) & (secant > blur + swap(blur))
     lopsided = np.maximum(np.abs(2 * above - secant) - noise, 0) / np.where(usable, secant, np.inf)
 
     # Each answer pairs with the latest earlier one on its piece; an exact fit goes first.
     exact = usable & (lopsided < EXACT) & (secant > CLEAR * noise)
-    rank = (exact + 1.0) * (usable & (lopsided < LOPSIDED)) * (count + np.arange(count))
+    rank = (exact + 1.0) * (usable & (lopsided < LOPSIDED)) * (count + order)
     paired = rank.any(axis=2)
     even = lopsided[:, -3:, -3:].max(axis=(1, 2)) < EVEN
     ridged = (usable & (np.minimum(above, swap(above)) + noise < TIED * secant)).any(axis=(1, 2))
@@ -103,7 +104,7 @@ def fit(samples: Samples, narrow: bool) -> Fit | None:
     shares = overall = np.minimum(AGREEMENT * agreement, 1)[:, None]
     if narrow:  # In many dimensions, answers are too few to tell the pieces apart.
         mates = (rank > 0) | swap(rank > 0)
-        witnesses = mates | (np.arange(count) >= count - LATEST)
+        witnesses = mates | (order >= count - LATEST)
         shares = np.minimum(AGREEMENT * np.where(witnesses, allowed, np.inf).min(axis=2), 1.0)
         shares *= mates.any(axis=2) | smooth[:, None] & (shares >= OTHER_PIECE * overall)
         shares *= (shares >= FAINT_SHARE * shares.max(axis=1, keepdims=True)) | (

@@ -59,4 +59,6 @@ def test_the_compact_form_equals_the_updates_one_by_one(projector):
         matrix = np.eye(6) * np.linalg.norm(changes[-1]) / np.linalg.norm(steps[-1])
     for s, y in zip(steps, changes, strict=True):
         matrix += np.outer(y, y) / (s @ y) - np.outer(matrix @ s, matrix @ s) / (s @ matrix @ s)
-    assert bfgs(np.vstack([steps, changes])[None], projector).dense()[0] == pytest.approx(matrix, abs=1e-9)
+    assert bfgs(np.vstack([steps, changes])[None], projector).dense()[0] == pytest.approx(
+        matrix, abs=1e-9
+    )

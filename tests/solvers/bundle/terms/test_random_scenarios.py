@@ -5,6 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_scenarios import RANDOM, RISKS, assert_proves, priced, two_stage
 
+from cvxdecomp.solvers.bundle.terms import sharing
+
 SEEDS = st.integers(0, 10**6)
 DATA = st.sets(st.sampled_from(RANDOM), min_size=1).map(sorted)
 FEW = st.sampled_from([2, 3, 7, 33])  # From 32 on, scenarios are sampled.
@@ -74,3 +76,21 @@ def test_from_a_checkpoint(calls, tmp_path):
     assert problem.status == "user_limit"
     assert problem.lower_bound - 1e-7 <= optimum <= problem.upper_bound + 1e-7
     assert_proves(*scarce(), checkpoint=tmp_path / "stopped")
+
+
+@pytest.mark.parametrize("capacity", [4, 64], ids=["cuts get replaced", "all are kept"])
+def test_the_remembered_best_cuts_are_the_best(monkeypatch, capacity):
+    remembered, seen = sharing.SharedCuts.best, []
+
+    def compared(self, members, points):
+        seen.append(points.tobytes() in self._recent)
+        found = remembered(self, members, points)
+        if self.size:
+            afresh = self._best_of(slice(self.size), members, points)
+            assert found.heights == pytest.approx(afresh.heights, rel=1e-12, abs=1e-12)
+        return found
+
+    monkeypatch.setattr(sharing, "CAPACITY", (capacity, capacity))
+    monkeypatch.setattr(sharing.SharedCuts, "best", compared)
+    assert_proves(*two_stage(0, 120, ["limits", "technology"], False, True, RISKS[0])[:2])
+    assert any(seen)
