@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,7 @@ from cvxdecomp.smps.records import SmpsError
 from cvxdecomp.smps.stoch import RHS, Stoch
 
 File = str | os.PathLike[str]
+Relax = bool | Literal["recourse"]
 EXTENSIONS = {
     "core": (".cor", ".core", ".mps"),
     "time": (".tim", ".time"),
@@ -70,7 +71,7 @@ def read_instance(
     stoch: File | None = None,
     sample: int | None = None,
     seed: int | None = 0,
-    relax: bool = False,
+    relax: Relax = False,
 ) -> TwoStage:
     """The arguments are those of `read_smps`."""
     path = Path(core).expanduser()
@@ -81,7 +82,8 @@ def read_instance(
     late_integers = [line for c, line in program.integer.items() if periods.late_columns[c]]
     if late_integers and not relax:
         fault = "this second-stage column is an integer, so the recourse is not convex"
-        raise SmpsError(path, min(late_integers), f"{fault}. Pass relax=True for the LP relaxation")
+        advice = "Pass relax='recourse' to relax the second stage alone, or relax=True for both"
+        raise SmpsError(path, min(late_integers), f"{fault}. {advice}")
     distributions = Stoch(_given_or_beside(stoch, path, "stoch"), program, periods)
     places, values, probabilities = distributions.table(sample, seed)
 
@@ -109,8 +111,8 @@ def read_instance(
     offsets = values[:, is_rhs & is_cost]  # The objective's right-hand side is minus its constant.
     return TwoStage(
         program.maximize,
-        _stage(program, matrix, rhs, early, ~recourse, relax),
-        _stage(program, matrix, rhs, late, recourse, relax),
+        _stage(program, matrix, rhs, early, ~recourse, bool(relax) and relax != "recourse"),
+        _stage(program, matrix, rhs, late, recourse, bool(relax)),
         -float(probabilities @ offsets[:, 0] if offsets.size else rhs[program.objective]),
         np.flatnonzero(linked[~recourse]),
         matrix[late][:, linked],

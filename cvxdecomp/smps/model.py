@@ -11,7 +11,7 @@ from cvxdecomp.atoms.subproblems import value_function
 from cvxdecomp.core.arrays import Floats, Ints
 from cvxdecomp.frontend.arguments import checked_count
 from cvxdecomp.problem import DecompProblem
-from cvxdecomp.smps.instance import File, Random, Stage, TwoStage, read_instance
+from cvxdecomp.smps.instance import File, Random, Relax, Stage, TwoStage, read_instance
 
 
 def read_smps(
@@ -21,7 +21,7 @@ def read_smps(
     stoch: File | None = None,
     sample: int | None = None,
     seed: int | None = 0,
-    relax: bool = False,
+    relax: Relax = False,
 ) -> DecompProblem:
     """A two-stage stochastic program from SMPS files.
 
@@ -34,13 +34,16 @@ def read_smps(
         stoch: The stoch file, with the same default.
         sample: Draw this many equally likely scenarios, in place of listing them all.
         seed: The same seed draws the same sample. None draws a seed.
-        relax: Let the integer columns of both stages be continuous.
+        relax: True lets the integer columns of both stages be continuous, and "recourse" those
+            of the second stage alone.
 
     Raises:
         ValueError: A file is faulty, or holds what is not supported. The message gives its line.
     """
     sample = None if sample is None else checked_count("sample", sample, positive=True)
     seed = None if seed is None else checked_count("seed", seed)
+    if isinstance(relax, str) and relax != "recourse":
+        raise ValueError(f"relax must be True, False or 'recourse', not {relax!r}.")
     instance = read_instance(core, time, stoch, sample, seed, relax)
     first = instance.first
     columns = zip(first.names, first.lower, first.upper, first.integer.tolist(), strict=True)

@@ -267,6 +267,15 @@ def test_integer_recourse_needs_relax_and_is_binary_without_a_bound(tmp_path):
     assert_solves_to(read_smps(path, relax=True), -2)
 
 
+def test_the_recourse_alone_can_be_relaxed(tmp_path):
+    both = marked("BUY      ", "RHS\n")
+    path = write(tmp_path, FILES, *both, ("70.0", "70.5"), ("500.0", "500.0\n UP BND SELL 500.0"))
+    assert_solves_to(read_smps(path, relax="recourse"), OPTIMUM)
+    assert_solves_to(read_smps(path, relax=True), OPTIMUM - 0.25)
+    with pytest.raises(ValueError, match="relax must be True, False or 'recourse'"):
+        read_smps(path, relax="second")
+
+
 def test_too_many_scenarios_need_a_sample(tmp_path):
     rows = [f"R{i}" for i in range(70)]
     outcomes = [f" RHS {row} {value} {p}\n" for row in rows for value, p in [(1, 0.2), (2, 0.8)]]
