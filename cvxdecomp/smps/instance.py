@@ -151,7 +151,10 @@ def _vector(values: dict[int, float], size: int, default: float) -> Floats:
 
 
 def _given_or_beside(given: File | None, core: Path, kind: str) -> Path:
-    return _beside(core, core.stem, kind) if given is None else Path(given).expanduser()
+    if given is None:
+        return _beside(core, core.stem, kind)
+    path = Path(given).expanduser()
+    return core.parent / path if not path.exists() and (core.parent / path).is_file() else path
 
 
 def _beside(path: Path, stem: str, kind: str) -> Path:

@@ -30,8 +30,9 @@ def read_smps(
 
     Args:
         core: The core file, in MPS.
-        time: The time file. The default is the one of the same name beside the core.
-        stoch: The stoch file, with the same default.
+        time: The time file. The default is the one of the same name beside the core. A relative
+            path that is not in the working directory is looked for there too.
+        stoch: The stoch file, which is found in the same way.
         sample: Draw this many equally likely scenarios, in place of listing them all.
         seed: The same seed draws the same sample. None draws a seed.
         relax: True lets the integer columns of both stages be continuous, and "recourse" those

@@ -207,6 +207,7 @@ def test_the_files_are_found_beside_the_core(tmp_path):
     with pytest.raises(FileNotFoundError, match="stoch=, such as stall-2.sto"):
         read_smps(core)
     assert read_smps(str(core), stoch=other).terms[0].shape == (2,)
+    assert read_smps(core, stoch="stall-2.sto").terms[0].shape == (2,)
 
 
 def test_an_instance_with_nothing_random(tmp_path):
