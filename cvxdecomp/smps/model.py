@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxdecomp.atoms.oracle import Oracle
 from cvxdecomp.atoms.subproblems import value_function
+from cvxdecomp.atoms.subproblems.function import ValueFunction
 from cvxdecomp.core.arrays import Floats, Ints
 from cvxdecomp.frontend.arguments import checked_count
 from cvxdecomp.problem import DecompProblem
@@ -26,7 +27,8 @@ def read_smps(
     """A two-stage stochastic program from SMPS files.
 
     Each first-stage column is a scalar Variable of its name, as in `prob.var_dict["X1"].value`.
-    `prob.terms[0]` is the recourse cost, with one entry a scenario.
+    `prob.terms[0]` is the recourse cost, with one entry a scenario, and
+    `prob.recover(prob.terms[0])["Y1"]` is a second-stage column's value in each.
 
     Args:
         core: The core file, in MPS.
@@ -108,7 +110,11 @@ def _recourse(instance: TwoStage) -> Oracle:
         tables[nothing := cp.Parameter()] = np.zeros(len(instance.probabilities))
         cost += nothing
     objective = cp.Maximize(cost) if instance.maximize else cp.Minimize(cost)
-    return value_function(cp.Problem(objective, rows), decided, scenarios=tables, name="recourse")
+    atom = value_function(cp.Problem(objective, rows), decided, scenarios=tables, name="recourse")
+    function = atom.callback.function
+    assert isinstance(function, ValueFunction) and function.source is not None
+    function.source.statement.entries = {name: (y, k) for k, name in enumerate(stage.names)}
+    return atom
 
 
 def _scatter(places: Ints, size: int) -> sp.csr_array:

@@ -200,6 +200,18 @@ def test_other_ways_to_write_the_same_files(tmp_path, edits, encoding):
     assert_solves_to(read_smps(write(tmp_path, FILES, *edits, encoding=encoding)), OPTIMUM)
 
 
+def test_the_second_stage_is_recovered_by_name(tmp_path):
+    idle = "    SELL      DEMAND    1.0\n"
+    problem = read_smps(write(tmp_path, FILES, (idle, f"{idle}    DUMP COST 1.0 STOCK 1.0\n")))
+    problem.solve()
+    plan = problem.recover(problem.terms[0])
+    assert plan.names == ["SELL", "DUMP"]
+    assert plan["SELL"] == pytest.approx([40, 70], abs=1e-3)
+    assert plan["DUMP"] == pytest.approx([0, 0], abs=1e-3)
+    with pytest.raises(ValueError, match="no variable is named 'BUY'. There are SELL, DUMP"):
+        plan["BUY"]
+
+
 def test_the_files_are_found_beside_the_core(tmp_path):
     core = write(tmp_path, dict(zip(["MPS", "Time", "STOCH"], FILES.values(), strict=True)))
     assert read_smps(tmp_path / "stall").terms[0].shape == (2,)

@@ -71,12 +71,15 @@ class Solution:
     def solutions(self) -> list["Solution"]:
         return list(self._parts or [self])
 
-    def __getitem__(self, expression: cp.Expression) -> Any:
-        """The value of a variable of the subproblem, or of an expression of its variables."""
+    def __getitem__(self, expression: cp.Expression | str) -> Any:
+        """The value of an expression of the subproblem's variables, or of the one of this name."""
         name = self._translator.statement.name
+        if isinstance(expression, str):
+            variable, index = self._translator.statement.named(expression)
+            return np.array(np.asarray(self._leaves[id(variable)])[index])[()]
         if not isinstance(expression, cp.Expression):
             raise TypeError(
-                f"{name}: expected a CVXPY expression, not {type(expression).__name__}."
+                f"{name}: expected a CVXPY expression or a name, not {type(expression).__name__}."
             )
         for variable in expression.variables():
             if id(variable) not in self._leaves:

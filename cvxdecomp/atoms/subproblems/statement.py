@@ -34,6 +34,7 @@ class Statement:
         self.label = ", ".join(parameter.name() for parameter in linking)
         self.name = name
         self.variables = problem.variables()
+        self.entries: dict[str, tuple[cp.Variable, int]] = {}  # Entries with names of their own.
         given = set(map(id, [*linking, *random]))
         self.others = [other for other in problem.parameters() if id(other) not in given]
         self.integer = problem.is_mixed_integer() or any(
@@ -46,6 +47,23 @@ class Statement:
     def concave(self) -> bool:
         """Whether the value, in the user's sense, is concave."""
         return self.price != self.maximize
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.entries or dict.fromkeys(variable.name() for variable in self.variables))
+
+    def named(self, name: str) -> tuple[cp.Variable, Any]:
+        """The variable of this name, and the index of what the name stands for in it."""
+        if name in self.entries:
+            return self.entries[name]
+        found = [variable for variable in self.variables if variable.name() == name]
+        if len(found) > 1:
+            raise ValueError(f"{self.name}: {len(found)} variables are named {name!r}.")
+        if not found:
+            names = self.names
+            listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+            raise ValueError(f"{self.name}: no variable is named {name!r}. There are {listed}.")
+        return found[0], ()
 
     def rebuilt(self, leaves: Leaves) -> cp.Problem:
         """A copy on new Variables, in which bounds that hold Parameters are constraints.

@@ -62,8 +62,15 @@ class Recovered:
             assert function.source is not None
             self._shapes = tuple(given.shape for given in function.source.statement.linking)
 
-    def __getitem__(self, expression: cp.Expression) -> Any:
+    def __getitem__(self, expression: cp.Expression | str) -> Any:
         return self._stacked([solution[expression] for solution in self._primal])
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the subproblem's variables, or of an SMPS file's second-stage columns."""
+        source = self._function().source
+        assert source is not None
+        return source.statement.names
 
     def dual(self, constraint: cp.Constraint) -> Any:
         """The dual value of a subproblem's constraint, with CVXPY's shape and sign."""

@@ -247,3 +247,17 @@ def test_a_parameter_that_cvxpy_cannot_see_is_refused():
     problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(y - p), s)), [y >= p, s <= 2])
     with pytest.raises(ValueError, match=r"inside cp\.perspective"):
         value_function(problem, p)
+
+
+def test_a_variable_is_recovered_by_its_name_unless_another_shares_it():
+    y, stock = cp.Variable(2, name="y"), cp.Parameter(2)
+    twins = sum(cp.Variable(name="twin", nonneg=True) for _ in range(2))
+    x = cp.Variable(2, bounds=[1, 2])
+    term = value_function(cp.Problem(cp.Minimize(cp.sum(y) + twins), [y >= stock]), stock)(x)
+    problem = DecompProblem(term)
+    problem.solve()
+    plan = problem.recover(term)
+    assert plan.names == ["y", "twin"]
+    assert np.array_equal(plan["y"], plan[y])
+    with pytest.raises(ValueError, match="2 variables are named 'twin'"):
+        plan["twin"]
