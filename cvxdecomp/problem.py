@@ -243,6 +243,8 @@ class DecompProblem:
                 entries = sum(term.count * sum(map(math.prod, term.shapes)) for term in terms)
                 variables = sum(variable.size for variable in self.variables())
                 check_counts(sum(term.count for term in terms), entries, variables)
+            if self._compiled is None:
+                arguments.warn_of_shared_variables(self._model.atoms, self._model.variables)
             self._compiled, self._earlier = compile_model(self._model), None
         return self._compiled
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdecomp.atoms.oracle import Oracle
+from cvxdecomp.atoms.oracle import Oracle, OracleAtom
 from cvxdecomp.atoms.sets import ConvexSet
+from cvxdecomp.atoms.subproblems.function import ValueFunction
 from cvxdecomp.backends.cvxpy_internals import minimize
 
 
@@ -53,6 +55,23 @@ def checked_constraints(constraints: Any) -> list[cp.Constraint]:
                 f"not a CVXPY constraint.{advice}"
             )
     return checked
+
+
+def warn_of_shared_variables(atoms: Iterable[OracleAtom], outer: Iterable[cp.Variable]) -> None:
+    """A subproblem optimizes all its variables itself, even one that the outer model holds too."""
+    held = set(map(id, outer))
+    for function in {id(atom.callback): atom.callback.function for atom in atoms}.values():
+        if isinstance(function, ValueFunction) and function.source is not None:
+            for variable in function.source.statement.variables:
+                if id(variable) in held:
+                    warnings.warn(
+                        f"{function.name}: the Variable {variable.name()} is in both the "
+                        "subproblem and the outer model, and the subproblem optimizes its own "
+                        "copy. To link them, put a Parameter in its place in the subproblem, and "
+                        "pass the Variable as the atom's argument.",
+                        stacklevel=4,
+                    )
+                    return
 
 
 def checked_amount(name: str, value: Any, *, positive: bool = False) -> float:

@@ -261,3 +261,12 @@ def test_a_variable_is_recovered_by_its_name_unless_another_shares_it():
     assert np.array_equal(plan["y"], plan[y])
     with pytest.raises(ValueError, match="2 variables are named 'twin'"):
         plan["twin"]
+
+
+def test_a_variable_of_both_the_subproblem_and_the_outer_model_gives_a_warning():
+    x, rented = cp.Variable(bounds=[0, 1]), cp.Variable(name="rented", bounds=[0, 1])
+    y, stock = cp.Variable(nonneg=True), cp.Parameter()
+    cost = value_function(cp.Problem(cp.Minimize(y), [y + stock + rented >= 3]), stock)
+    with pytest.warns(UserWarning, match="rented is in both") as caught:
+        DecompProblem(2 * x + 2 * rented + cost(x)).solve()
+    assert caught[0].filename == __file__
