@@ -164,6 +164,8 @@ class DecompProblem:
         began = time.monotonic()
         if method not in METHODS:
             raise ValueError(f"method must be 'central' or 'reference', not {method!r}.")
+        if method == "central" and options:
+            raise TypeError(arguments.unknown_option(next(iter(options)), self.solve))
         amount, count = arguments.checked_amount, arguments.checked_count
         eps_abs, eps_rel = amount("eps_abs", eps_abs), amount("eps_rel", eps_rel)
         radius = None if arguments.is_unlimited(radius) else amount("radius", radius, positive=True)

@@ -42,6 +42,13 @@ class Oracle:
             support = checked_support(name, support, expressions[0].size)
         return OracleAtom(expressions, self.callback, support)
 
+    def __float__(self) -> float:
+        """CVXPY tries this on whatever stands in an expression and is not one."""
+        raise TypeError(
+            f"'{self.callback.name}' has no argument yet. Apply it to a variable, as in f(x), "
+            "and use the result in the model."
+        )
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.callback.name})"
 

@@ -1,9 +1,10 @@
 """Checks on the arguments of `DecompProblem` and of its `solve`, before any work is done."""
 
+import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -110,6 +111,15 @@ def checked_workers(workers: Any, executor: Any) -> int | None:
     if workers is not None and executor is not None:
         raise ValueError("Give workers or executor, not both.")
     return None if workers is None else checked_count("workers", workers, positive=True)
+
+
+def unknown_option(name: str, solve: Callable[..., Any]) -> str:
+    parameters = inspect.signature(solve).parameters.values()
+    known = ", ".join(given.name for given in parameters if given.kind is given.KEYWORD_ONLY)
+    return (
+        f"method='central' takes no option {name!r}. The options of solve are {known}. "
+        "A subproblem's solver and its options go to value_function."
+    )
 
 
 def check_plumbing(callback: Any, checkpoint: Any) -> None:
