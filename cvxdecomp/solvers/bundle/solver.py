@@ -25,8 +25,6 @@ class BundleMethod:
         components: Components | None = None,
     ) -> None:
         """`components` may come from an earlier solve of the same blocks, with what it shares."""
-        if settings.options:
-            raise TypeError(f"method='central' takes no option {next(iter(settings.options))!r}.")
         self._program = program
         self._components = components or Components(program, oracles, settings.seed)
         self._setup = Setup(replace(program, blocks=self._components.program.blocks), settings)

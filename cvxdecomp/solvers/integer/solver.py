@@ -32,8 +32,6 @@ NEAR_EDGE = 0.9  # Of the user's radius.
 
 class OuterApproximation:
     def __init__(self, program: Program, oracles: Oracles, settings: Settings) -> None:
-        if settings.options:
-            raise TypeError(f"method='central' takes no option {next(iter(settings.options))!r}.")
         self._oracles, self._open = oracles, open_columns(program)
         self._radius = settings.radius if self._open.any() else None
         self._start = np.clip(np.nan_to_num(settings.start), program.lower, program.upper)

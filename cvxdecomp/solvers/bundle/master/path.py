@@ -48,6 +48,13 @@ class Constraints(NamedTuple):
 class Path:
     """One solve. Inequalities run: cuts, feasibility cuts, the program's rows, bounds."""
 
+    step: Floats
+    epigraph: Floats
+    slack: Floats
+    duals: Floats
+    equality_duals: Floats
+    stationarity: Floats
+
     def __init__(
         self, program: Program, problem: MasterProblem, given: Constraints, kkt: KKT, extent: Floats
     ) -> None:

@@ -58,7 +58,7 @@ class Cuts:
     def largest(self, per_row: Floats) -> Ints:
         """The row of each block at which this is largest."""
         if len(self.counts) == 1:
-            return per_row.argmax(keepdims=True)
+            return np.array([per_row.argmax()])
         owner = np.arange(len(self.counts)).repeat(self.counts)
         return np.lexsort((-per_row, owner))[self.starts[:-1]]
 
