@@ -64,6 +64,9 @@ class Loop:
         trial = self._trial_point()
         if isinstance(trial, Ending):
             return trial if centre.incumbent.point is None else self._stalled()
+        if self.test.passes_over(trial, self.region):
+            self.region = self.region.widened(self.region.gauge(trial.at.x))
+            return self._plan(informative=True)
         model.pool.credit(trial.multipliers)
         try:
             evaluation = self.evaluation.evaluate(trial, self.region.extent)
@@ -76,7 +79,7 @@ class Loop:
         centre.reread()
         origin, serious = centre.at, centre.advance(evaluation, self.region)
         self.stabilization.learn(trial, evaluation, origin, self.region, serious)
-        if self.test.looking and not self.test.count_look(trial, evaluation.at, self.region):
+        if self.test.looking and not self.test.count_look(evaluation.at, self.region):
             self.region = self.region.widened(self.region.gauge(trial.at.x))
         # Most often the last bound is enough.
         return self.test.check_bracket(self.region) or self._plan(evaluation.informative)

@@ -119,11 +119,17 @@ class TerminationTest:
                 return Ending(INACCURATE, CROSSED)
         return Ending(OPTIMAL) if self._closes(self.bound.everywhere) else None
 
-    def count_look(self, trial: TrialPoint, there: ModelAt, region: Region) -> bool:
-        """False if it was refused or promised too little: the region must then grow past it."""
-        refused = self.model.violations(there).any()
-        timid = trial.decrease < trial.tolerance and not self.bound.enclosed
-        conclusive = bool(region.limit or not (refused or timid))
+    def passes_over(self, trial: TrialPoint, region: Region) -> bool:
+        """Whether this is a look that promises too little to tell anything: the region must grow."""
+        timid = self.looking and trial.decrease < trial.tolerance and not self.bound.enclosed
+        if not timid or region.limit or region.radius > FARTHEST * region.unit:
+            return False
+        self.outgrown = region.radius
+        return True
+
+    def count_look(self, there: ModelAt, region: Region) -> bool:
+        """False if it was refused: the region must then grow past it."""
+        conclusive = bool(region.limit or not self.model.violations(there).any())
         self.looks += 1
         self.outgrown = self.outgrown if conclusive else region.radius
         return conclusive
