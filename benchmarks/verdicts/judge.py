@@ -142,7 +142,7 @@ def _fault(stated, truth, value):
         if (violation := _violation(rule)) > allowed:
             return f"the point misses a constraint by {violation:.1e}"
     # A steep subproblem gains more than the drift from the room that a violated row needs.
-    for room in allowed / 10, allowed / 1000:
+    for room in allowed / 10, allowed / 1000, allowed:
         if len(truth.cost.variables()) > len(pairs):
             near = [cp.abs(leaf - point) <= room for leaf, point in pairs]
             problem = cp.Problem(cp.Minimize(truth.cost), twin.inner + near)

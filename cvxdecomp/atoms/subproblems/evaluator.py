@@ -37,11 +37,12 @@ class Evaluator:
         if isinstance(result, Solved) and result.accurate:
             return result
         plane = self.solver.plane
-        if plane is not None and not clearly_separates(plane.normal, plane.offset, p, band):
-            plane = None
         # A vertex gives a face of the domain. An interior point's plane may be shallow.
-        if plane is not None and self.model.linear:
+        clear = plane is not None and clearly_separates(plane.normal, plane.offset, p, band)
+        if plane is not None and clear and self.model.linear:
             return _normalized(plane)
+        if plane is not None and not clearly_separates(plane.normal, plane.offset, p, band / CLEAR):
+            plane = None
         if result in self._hopeless:
             raise OracleError(self._explain({result}))
         distance = self._distance(p, band)
@@ -139,9 +140,24 @@ class Evaluator:
                     break
             if Failure.LIMIT in failures or (best is not None and best.accurate):
                 break
-        if best is None:
+        if (best := best or self._solve_across_planes(p, band)) is None:
             raise OracleError(self._explain(failures))
         return best
+
+    def _solve_across_planes(self, p: Floats, band: Floats) -> Solved | None:
+        """Project on each plane that refuses the point. They see less than the distance's error."""
+        near, plane = p, None
+        for nudge in (*NUDGES, 0.0):
+            if isinstance(result := self._solve_near(self.solver, p, near, loose=True), Solved):
+                return result
+            plane = self.solver.plane or plane
+            if plane is None or not (reach := plane.normal * band).any():
+                return None
+            depth = max(plane.normal @ near - plane.offset, 0) + nudge * np.abs(reach).sum() / 100
+            near = near - depth * band * reach / (reach @ reach)
+            if (np.abs(near - p) > NUDGES[-1] * band).any():
+                return None
+        return None
 
     def _explain(self, failures: set[Failure]) -> str:
         name = self.choice.name(self.model)
