@@ -18,13 +18,16 @@ def is_feasible(
 ) -> bool:
     """Whether x is within its bounds, and meets each row to `FEASIBLE` of the row's terms.
 
-    `sizes` stand in for |x| in the terms. They help a row whose terms all vanish at x.
-    `slack` is `problem.slack(x)`, if the caller has it.
+    `sizes` stand in for |x| in the terms, as far as the bound on x's side allows. They help a row
+    whose terms all vanish at x. `slack` is `problem.slack(x)`, if the caller has it.
     """
     if not (np.isfinite(x) & (problem.lower <= x) & (x <= problem.upper)).all():
         return False
     if not len(problem.limits):
         return True
+    if sizes is not None:
+        room = np.where(x > 0, problem.upper, np.where(x < 0, -problem.lower, np.inf))
+        sizes = np.minimum(sizes, room)
     terms = problem.entries.magnitudes(x if sizes is None else sizes) + np.abs(problem.levels)
     with np.errstate(all="ignore"):
         slack = problem.slack(x) if slack is None else slack

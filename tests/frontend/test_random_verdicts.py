@@ -25,6 +25,7 @@ def test_the_default_method_is_right_in_any_units(kind):
         pytest.param(31611, id="a faint slope along a steep valley, far from the start"),
         pytest.param(42126, id="a point a hair outside a quadratic subproblem's domain"),
         pytest.param(42261, id="a point a hair off a flat domain"),
+        pytest.param(58919, id="two tiny balls that nearly meet"),
     ],
 )
 def test_a_hard_model_is_right(seed):

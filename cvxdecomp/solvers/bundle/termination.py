@@ -120,7 +120,7 @@ class TerminationTest:
         return Ending(OPTIMAL) if self._closes(self.bound.everywhere) else None
 
     def passes_over(self, trial: TrialPoint, region: Region) -> bool:
-        """Whether this is a look that promises too little to tell anything: the region must grow."""
+        """Whether this look promises too little to tell anything, so that the region must grow."""
         timid = self.looking and trial.decrease < trial.tolerance and not self.bound.enclosed
         if not timid or region.limit or region.radius > FARTHEST * region.unit:
             return False
