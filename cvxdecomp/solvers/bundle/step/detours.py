@@ -51,8 +51,9 @@ def beyond(
         if isinstance(found, Failure):
             break
         solution = found
-        if -problem.change(program, found.iterate.step) > wanted:
-            break
+        if (promised := -problem.change(program, found.iterate.step)) > wanted:
+            # From any further out, a failure would leave room for a better point on the way.
+            return replace(found, x=problem.centre + wanted / promised * found.iterate.step)
         gained = weight * float(metric @ found.iterate.step**2)
         weight *= float(np.clip(gained / (2 * wanted), *WEIGHT_CUTS))
     return min(solution, start, key=lambda each: problem.change(program, each.x - problem.centre))
