@@ -21,6 +21,7 @@ CROSSING = 1e-9
 
 # A bound that holds only within a radius is accepted after so many steps beyond it have failed.
 LOOKS = 3
+LOOK = 2  # Each promises so many tolerances.
 
 # No finite number of calls proves that an oracle falls for ever. One is taken to, if it still
 # falls so many times further out than the start, along a ray of the closed-form constraints.

@@ -13,6 +13,7 @@ from cvxdecomp.solvers.bundle.master.solver import MasterSolution, MasterSolver
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.region import Region
+from cvxdecomp.solvers.bundle.tolerances import LOOK
 
 EXACT = 1e-3  # The accuracy of an exact master, as a part of the tolerance,
 FINEST = 1e-9  # or of the decrease.
@@ -50,7 +51,7 @@ class LowerBound:
         self.minimum: Minimum | None = None
         self.proof: MasterSolution | None = None  # The multipliers behind the best bound.
         self.gap, self.shrinkage, self.tolerance = math.inf, 0.0, 0.0  # These only steer.
-        # A master too large to polish has shown, with no proof, that no point promises more.
+        # A master too large to polish has shown, with no proof, that no point is worth a look.
         self.enclosed = False
         self.schedule = Schedule(model)
         self._before = math.inf  # The last round's gap.
@@ -137,7 +138,7 @@ class LowerBound:
         if isinstance(free, Failure):
             return
         promised = -problem.change(program, free.iterate.step)
-        self.enclosed = closed and not small and promised <= tolerance
+        self.enclosed = closed and not small and promised <= LOOK * tolerance
         if self.masters.newton:
             self._certify(around, free)
         if not self.masters.newton or (closed and small and value - self.everywhere > tolerance):

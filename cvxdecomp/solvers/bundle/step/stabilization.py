@@ -26,6 +26,7 @@ from cvxdecomp.solvers.bundle.step.region import Region
 from cvxdecomp.solvers.bundle.step.start import nearest_point
 from cvxdecomp.solvers.bundle.step.tilts import Tilts
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint, rounded
+from cvxdecomp.solvers.bundle.tolerances import LOOK
 
 HELD_ACCURACY, FREE_ACCURACY = 1e-3, 1e-4  # Of the decrease. A step that is held back needs less.
 SAMPLED_ACCURACY = 1e-2  # And less still on cuts that a sample has only begun to correct.
@@ -34,7 +35,6 @@ CURVED_ENOUGH = 0.1  # Curvature is used if this part of the blocks that just ch
 LAGGING = 0.3  # A step that promises less of the tolerance cannot close a wider gap,
 LENGTHENING, MOST_LENGTHENINGS = 5, 6  # so the proximal weight is cut so much, so often.
 CORRECTIONS = 2  # Times that a step is linearized again before it is called.
-LOOK = 2  # A step beyond the region promises so many tolerances.
 LEAST_DECREASE = 1e-12  # Of the tolerance, so that ratios to it are finite.
 
 
