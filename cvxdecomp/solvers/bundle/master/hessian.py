@@ -28,10 +28,15 @@ class Hessian(NamedTuple):
             product[columns] += (self.signs * (factors @ step[columns])) @ factors
         return product
 
-    def dense(self) -> Floats:
-        """For factors on all the columns."""
+    def low_rank(self) -> Floats:
+        """The factors' part, on their own columns."""
         factors = self.factors.matrix
         matrix: Floats = factors.T @ (self.signs[:, None] * factors)
+        return matrix
+
+    def dense(self) -> Floats:
+        """For factors on all the columns."""
+        matrix = self.low_rank()
         np.einsum("ii->i", matrix)[:] += self.diagonal
         return matrix + self.sparse.toarray() if self.sparse.nnz else matrix
 

@@ -136,7 +136,7 @@ class KKT:
                 structure.selection if skeleton.size == structure.dim else structure.columns,
             )
         elif len(structure.columns):
-            metric = factors.T @ (hessian.signs[:, None] * factors) if len(hessian.signs) else None
+            metric = hessian.low_rank() if len(hessian.signs) else None
             self.schur = StackSchur(stack, starts, feasibility, metric)
         self.local: list[tuple[slice, LocalSchur]] = []
         used = self.stacked.stop

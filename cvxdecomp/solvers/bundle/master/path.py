@@ -81,9 +81,7 @@ class Path:
         first = max(float(self.slack @ self.duals), accuracy.absolute)
         primal_left = dual_left = 1.0  # The parts of the first residuals that remain.
         arrivals, blocked = 0, 0
-        near: Point | None = (
-            None  # The last one that was close to the goal, before any blocked step.
-        )
+        near: Point | None = None  # The last point close to the goal, before a blocked step.
         for steps in range(MOST_STEPS):
             gradient = self._measure()
             gap = float(self.slack @ self.duals)

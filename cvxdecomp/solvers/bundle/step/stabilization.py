@@ -127,7 +127,9 @@ class Stabilization:
             solution = lowest
         elif (solution := solution or self.solve(problem, region, cautious)) and not cautious:
             solution = self._lengthened(problem, region, solution)
-            if self._only_the_bound_lags(decrease := self.decrease(problem, solution)):
+            if self._may_stop_short() and (
+                (decrease := self.decrease(problem, solution)) <= self.bound.tolerance
+            ):
                 self.in_out.promised = decrease
         solution = solution or lowest
         assert solution is not None
@@ -174,9 +176,9 @@ class Stabilization:
             self.proximal.learn(trial, evaluation, origin, region, serious)
         self.in_out.learn(float(evaluation.cut_errors.sum()))
 
-    def _only_the_bound_lags(self, decrease: float) -> bool:
+    def _may_stop_short(self) -> bool:
         held = self.proximal.weight and not (self.constrained or self.model.curvature.any_smooth)
-        return bool(held and self.centre.candidate.feasible and decrease <= self.bound.tolerance)
+        return bool(held and self.centre.candidate.feasible)
 
     def _climbs(self, trial: TrialPoint) -> bool:
         if not self.model.curvature.any_smooth:
@@ -192,8 +194,8 @@ class Stabilization:
     ) -> MasterSolution:
         """Smooth blocks need no longer steps: their slopes vanish, and the gap with them."""
         for _ in range(0 if self.model.curvature.any_smooth else MOST_LENGTHENINGS):
-            lagging = self.decrease(problem, solution) <= LAGGING * self.bound.tolerance
-            if not (self.proximal.weight and lagging):
+            least = LAGGING * self.bound.tolerance
+            if not (self.proximal.weight and self.decrease(problem, solution) <= least):
                 break
             self.solution = solution
             self.proximal.weight /= LENGTHENING
