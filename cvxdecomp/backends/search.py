@@ -101,8 +101,7 @@ class Search:
             elif reached is not None:
                 frame = self._next_frame(kind, frame, reached)
             reached = self._attempt(frame, options)
-            settled = answer.feasible or answer.verdict == "infeasible"
-            if not (settled or explored) and (attempts > 1 or answer.ray is not None):
+            if not (self._settled or explored) and (attempts > 1 or answer.ray is not None):
                 self._explore(Frame(start, lengths), attempts)
                 explored = True
             if answer.ray is not None and answer.feasible:
@@ -115,6 +114,13 @@ class Search:
         if refuted or answer.lower > answer.upper + self._tolerance(answer.upper):
             answer.lower = -math.inf
         return answer
+
+    @property
+    def _settled(self) -> bool:
+        """Far out, rounding alone may join rows that a Farkas certificate shows to conflict."""
+        answer = self._answer
+        near = answer.feasible and (np.abs(answer.x) <= self._ceilings).all()
+        return bool(near or answer.verdict == "infeasible")
 
     def _is_zero(self, frame: Frame) -> bool:
         """Whether only a relative gap is asked for, of an optimum that is zero to rounding."""
@@ -143,13 +149,18 @@ class Search:
             found = Search(flat, math.inf, 0.0, self._deadline, self._options).run(*frame, attempts)
             answer.attempts += found.attempts
             if found.verdict == "infeasible":
-                answer.multipliers, answer.slopes = found.multipliers, found.slopes
-                answer.verdict, answer.lower, answer.ray = "infeasible", math.inf, None
+                self._refute(found.multipliers, found.slopes)
             if not found.feasible:
                 return
             x = found.x
-        answer.x = x
-        answer.upper = self._charged = problem.objective.value(x)
+        if not answer.feasible:
+            answer.x = x
+            answer.upper = self._charged = problem.objective.value(x)
+
+    def _refute(self, multipliers: Floats, slopes: Floats) -> None:
+        answer = self._answer
+        answer.verdict, answer.multipliers, answer.slopes = "infeasible", multipliers, slopes
+        answer.lower, answer.upper, answer.ray = math.inf, math.inf, None
 
     def _next_frame(self, kind: str, frame: Frame, reached: Floats) -> Frame:
         """Measure the columns by how far they moved: from the start, or in the last attempt."""
@@ -183,12 +194,10 @@ class Search:
         astray = diverged or found.status is Status.UNBOUNDED
         if not astray and found.status is not Status.INFEASIBLE:
             self._keep(problem.clip(x), z, frame)
-        proof = (
-            None if answer.feasible else refutation(problem, z, lengths=frame.lengths, rotated=True)
-        )
-        if proof:
-            self._record(proof._replace(bound=math.inf))
-            answer.verdict = "infeasible"
+        if not self._settled and (
+            proof := refutation(problem, z, lengths=frame.lengths, rotated=True)
+        ):
+            self._refute(proof.multipliers, proof.slopes)
         if found.status is Status.INFEASIBLE:
             return frame.origin + frame.lengths / _SHRINK  # Any feasible point is far away.
         return end_of(problem, frame, scaled.direction(found.x)) if astray else problem.clip(x)

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from planted import KINDS, planted
 
 from cvxdecomp.backends import clarabel
 from cvxdecomp.backends.conic import solve_conic
 from cvxdecomp.core.conic import ConicProgram
 from cvxdecomp.core.feasibility import is_ray
-from cvxdecomp.core.objective import Objective
+from cvxdecomp.core.objective import Objective, Squares
 from cvxdecomp.core.program import Cones
 
 
@@ -55,6 +56,13 @@ def test_a_far_limit_that_binds_is_put_back(limit):
 def test_infeasibility_is_not_lost_far_along_a_ray():
     problem = two_columns([-1.0, -1], [[1.0, -1], [-1, 1], [1, 1]], [0, -1e-3, 1e20])
     assert solve_conic(problem, 1e-6, 1e-6).verdict == "infeasible"
+
+
+def test_rows_that_only_rounding_joins_far_away_are_infeasible():
+    rows = [[-1.0, 1.4423615815505701e-12], [8.1684886004004902e12, -11.781914136551455]]
+    problem = two_columns([0.0, 0], rows, [-0.11670569301593227, 9.5330858627134216e11])
+    nearest = Objective(np.zeros(2), 0.0, Squares.of(sp.csr_array(2 * np.eye(2))))
+    assert solve_conic(problem.changed(objective=nearest), 1e-9, 1e-4).verdict == "infeasible"
 
 
 @pytest.mark.parametrize("status", list(clarabel.Status))

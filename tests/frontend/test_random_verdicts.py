@@ -27,6 +27,7 @@ def test_the_default_method_is_right_in_any_units(kind):
         pytest.param(42261, id="a point a hair off a flat domain"),
         pytest.param(58919, id="two tiny balls that nearly meet"),
         pytest.param(63284, id="an optimum that a long step beyond the region passes"),
+        pytest.param(68651, id="a row and a cut that meet only by rounding, far away"),
     ],
 )
 def test_a_hard_model_is_right(seed):
