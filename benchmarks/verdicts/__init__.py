@@ -37,7 +37,7 @@ def main(argv=None):
     options = {"method": given.method, "time_limit": given.time_limit, "verbose": given.verbose}
     run = partial(trial, kind=given.kind, **options)
 
-    counts, seconds = Counter(), Counter()
+    counts, calls, seconds = Counter(), Counter(), Counter()
     with ExitStack() as stack:
         each = (
             stack.enter_context(ProcessPoolExecutor(given.workers)).map
@@ -46,11 +46,13 @@ def main(argv=None):
         )
         for report in each(run, range(given.first, given.first + given.count)):
             counts.update([(report.kind, report.grade), ("all", report.grade)])
+            calls.update({report.kind: report.calls, "all": report.calls})
             seconds.update({report.kind: report.seconds, "all": report.seconds})
             if report.grade != "right" or given.verbose:
                 print(report, flush=True)
-    tables.header("Kind", *map(str.capitalize, GRADES), "CPU seconds")
+    tables.header("Kind", *map(str.capitalize, GRADES), "Calls", "CPU seconds")
     for kind in filter(seconds.__contains__, [*KINDS, "all"]):
-        tables.row(kind, *(counts[kind, grade] for grade in GRADES), float(seconds[kind]))
+        grades = (counts[kind, grade] for grade in GRADES)
+        tables.row(kind, *grades, calls[kind], float(seconds[kind]))
     _, unsolved, wrong, crashed = (counts["all", grade] for grade in GRADES)
     return int(bool(wrong or crashed or unsolved > UNSOLVED * given.count))

@@ -28,6 +28,7 @@ class Report(NamedTuple):
     units: str
     grade: str
     what: str
+    calls: int
     seconds: float
 
     def __str__(self):
@@ -56,6 +57,7 @@ def trial(seed, kind=None, **options):
             options["radius"] = max(quantity.extent for quantity in stated.quantities)
         options["eps_abs"] = max(1e-6, REACHABLE * stated.cost)
         caught.clear()
+        calls = 0
         try:
             problem = DecompProblem(
                 cp.Minimize(cost) if sign > 0 else cp.Maximize(-cost), stated.rules
@@ -64,6 +66,7 @@ def trial(seed, kind=None, **options):
                 print(problem, f"The optimum is {sign * truth.optimum * stated.cost}.", sep="\n")
             for limit in limits:
                 problem.solve(max_calls=limit, **options)
+                calls += problem.solver_stats.oracle_calls
                 said = "".join(f" {warning.message}" for warning in caught[-1:])
                 grade, what = _grade(problem, sign, stated, truth, options["eps_abs"])
                 if grade == "wrong":
@@ -74,7 +77,7 @@ def trial(seed, kind=None, **options):
                 traceback.print_exc()
             grade, what = "crashed", f"{type(error).__name__}: {error}".splitlines()[0]
     units = f"{stated}, resumed" if len(limits) > 1 else str(stated)
-    return Report(seed, kind, units, grade, what, time.process_time() - began)
+    return Report(seed, kind, units, grade, what, calls, time.process_time() - began)
 
 
 def _build(kind, statement, entropy):
