@@ -44,6 +44,11 @@ class Blocks:
     def sizes(self) -> Ints:
         return np.diff(self.starts)
 
+    @cached_property
+    def valued(self) -> Bools:
+        """All but the sets."""
+        return (self.weight > 0) | (self.epigraph >= 0)
+
     def arguments(self, x: Floats) -> Floats:
         """Every block's argument at x, flat."""
         return self.matrix @ x + self.offset

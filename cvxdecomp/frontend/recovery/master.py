@@ -63,9 +63,8 @@ class Master:
 
     def _solve(self, half: Floats) -> tuple[Floats, Combination]:
         program, point, blocks = self.program, self.point, self.program.blocks
-        valued = (blocks.weight > 0) | (blocks.epigraph >= 0)
         outside = self.stored.answers.outside[self.cuts.numbers]
-        used = outside | valued[self.cuts.blocks]
+        used = outside | blocks.valued[self.cuts.blocks]
         cuts, outside = self.cuts.select(used), outside[used]
         part, count = self.stored.answers.select(cuts.numbers), len(cuts.blocks)
         entries = part.slopes, segment_entries(blocks.starts, cuts.blocks), part.starts
@@ -74,7 +73,7 @@ class Master:
         heights[outside] = np.minimum(heights[outside], 0.0)  # The point counts as feasible.
 
         # A declared floor is one more cut, with no slope.
-        floored = np.flatnonzero(valued & np.isfinite(blocks.floor))
+        floored = np.flatnonzero(blocks.valued & np.isfinite(blocks.floor))
         slopes = sp.vstack([slopes, sp.csr_array((len(floored), program.dim))], format="csr")
         owners, heights = np.append(cuts.blocks, floored), np.append(heights, blocks.floor[floored])
         graph = np.append(np.flatnonzero(~outside), count + np.arange(len(floored)))
@@ -94,7 +93,7 @@ class Master:
         counted = np.where(
             outside, effects[:count] > self.accuracy / max(count, 1), weights > FAINT
         )
-        kept = counted & (priced | ~valued)[cuts.blocks]
+        kept = counted & (priced | ~blocks.valued)[cuts.blocks]
         lost = np.bincount(cuts.blocks, weights * (~outside & ~kept), len(blocks))[cuts.blocks]
         weights = weights[kept] / (1 - lost[kept])
 

@@ -152,7 +152,7 @@ class Loop:
         centre, test, began = self.centre, self.test, time.monotonic()
         centre.reread()
         self.region = self._following()
-        self.model.curvature.refit(centre.at, self.region.extent, self.setup.valued)
+        self.model.curvature.refit(centre.at, self.region.extent)
         ending = self._solve_masters()
         if not ending and not centre.candidate.feasible and centre.reconsider():  # At new prices.
             ending = self._solve_masters()
@@ -190,7 +190,7 @@ class Loop:
         if not (exact or stabilization.constrained or test.looking or bound.minimum is None):
             self.solution = stabilization.solve(problem, self.region)
         if self.solution:
-            centre.reprice(self.solution.prices)
+            centre.reprice(self.solution.violation_prices)
             value = problem.value + centre.penalty(centre.candidate)
             bound.consider(around, self.solution, value, test.goal())
             decrease = stabilization.decrease(problem, self.solution)
@@ -199,7 +199,7 @@ class Loop:
         minimum = bound.minimize(problem, self.region, exact)
         if isinstance(minimum, Failure):
             return self._recover(minimum)
-        centre.reprice(minimum.solution.prices)
+        centre.reprice(minimum.solution.violation_prices)
         self.model.pool.credit(minimum.solution.by_slot)
         value = problem.value + centre.penalty(centre.candidate)
         bound.prove(around, value, decrease, stuck=test.idle >= 1)

@@ -26,7 +26,6 @@ class Setup:
         self.shares = blocks.sizes / max(blocks.sizes.sum(), 1)  # Of any allowance: d_i / m.
         self.capped = blocks.epigraph >= 0  # The blocks with an epigraph column.
         self.any_capped = bool(self.capped.any())
-        self.valued = self.capped | (blocks.weight > 0)  # All but the sets.
         # The epigraph columns of constraints as simple as f(x) <= 1: a bound, and nothing else.
         plain = np.isfinite(program.upper) & ~self.groups.feeds & (program.linear == 0)
         plain[program.rows.indices] = plain[program.quadratic.indices] = False

@@ -35,8 +35,8 @@ class Cuts:
 
     def add(self, answers: Answers, x: Floats) -> None:
         """Of parallel cuts, the one that is highest at x stays."""
-        valued = (self.blocks.weight > 0) | (self.blocks.epigraph >= 0)
-        useful = answers.select(np.flatnonzero(answers.outside | valued[answers.blocks]))
+        valued = self.blocks.valued[answers.blocks]
+        useful = answers.select(np.flatnonzero(answers.outside | valued))
         every = Answers.join([self._answers, useful])
         words = (every.slopes + 0.0).view(np.uint64) >> np.uint64(IGNORED_BITS)
         kinds = (2 * every.blocks + every.outside).astype(np.uint64)

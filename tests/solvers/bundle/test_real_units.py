@@ -21,6 +21,23 @@ def test_a_feasibility_cut_in_a_wide_box(unit):
     assert_solves(later(x) + cp.sum(x) / unit, [], 20)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_currency_does_not_change_the_calls_beside_a_domain(seed):
+    def calls(dollar):
+        rng = np.random.default_rng(seed)
+        stored, release = cp.Parameter(3), cp.Variable(3, nonneg=True)
+        rules = [release <= stored, rng.uniform(0.5, 1.5, (2, 3)) @ release >= 4]
+        cost = dollar * cp.sum_squares(release - rng.uniform(0, 3, 3))
+        later = value_function(cp.Problem(cp.Minimize(cost), rules), stored)
+        x = cp.Variable(3, bounds=[0, 8])
+        problem = DecompProblem(later(x) + dollar * rng.uniform(1, 3, 3) @ x)
+        problem.solve(eps_abs=0)
+        assert problem.status == "optimal"
+        return problem.solver_stats.oracle_calls
+
+    assert np.ptp([calls(dollar) for dollar in (1e-9, 1, 1e9)]) <= 3
+
+
 def test_a_square_that_would_cancel_if_expanded():
     x = cp.Variable(2, bounds=[0, 5e6])
     assert_solves(absolute(x[0] - 1e6) + 100 * cp.square(x[0] - 0.3 * x[1]), [], 0)

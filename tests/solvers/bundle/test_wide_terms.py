@@ -58,7 +58,7 @@ def test_only_a_curved_wide_term_gets_curvature(power):
     model = one_block(
         200, points, lambda v: ((abs(v) ** power).sum(), power * np.sign(v) * abs(v) ** (power - 1))
     )
-    model.curvature.refit(model.at(points[-1]), np.ones(200), model.setup.valued)
+    model.curvature.refit(model.at(points[-1]), np.ones(200))
     assert model.curvature.found == (power == 2)
 
 

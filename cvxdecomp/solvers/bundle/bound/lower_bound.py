@@ -190,7 +190,7 @@ class LowerBound:
 
     def _all_cut(self, at: ModelAt) -> bool:
         """A function with no cut yet could be anything."""
-        return bool(np.isfinite(at.model[self.setup.valued]).all())
+        return bool(np.isfinite(at.model[self.setup.blocks.valued]).all())
 
     def _raise(self, bound: float, solution: MasterSolution, everywhere: bool) -> None:
         if bound > self._regional:

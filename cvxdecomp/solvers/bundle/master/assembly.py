@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdecomp.core.arrays import Bools, Floats
+from cvxdecomp.core.arrays import Bools, Floats, Ints
 from cvxdecomp.solvers.bundle.master.flats import find_flats
 from cvxdecomp.solvers.bundle.master.problem import Cuts, MasterProblem
 from cvxdecomp.solvers.bundle.master.rows import Rows, Slab
@@ -38,7 +38,14 @@ def assemble(model: BundleModel, at: ModelAt, lower: Floats, upper: Floats) -> M
     if setup.any_capped:  # An epigraph column with no cut yet would seem to fall for ever.
         uncut, lower = blocks.epigraph[setup.capped & np.isinf(at.model)], lower.copy()
         lower[uncut] = np.maximum(lower[uncut], x[uncut] - 1 - np.abs(x[uncut]))
-    feasibility = _with_epigraph_columns(model, _cuts(setup, constraints, weighted=False))
+    feasibility = _cuts(setup, constraints, weighted=False)
+    of_domains = np.zeros(len(feasibility.slack), dtype=bool)
+    if constraints:
+        kinds = [model.pool.tables[number].kind[part[0]] for number, part in constraints.items()]
+        outside = np.concatenate(kinds) == OUTSIDE
+        of_domains = outside & setup.blocks.valued[feasibility.blocks]
+        if setup.any_capped:
+            feasibility = _with_epigraph_columns(setup, feasibility, np.flatnonzero(~outside))
     return MasterProblem(
         x,
         at.clock,
@@ -49,6 +56,7 @@ def assemble(model: BundleModel, at: ModelAt, lower: Floats, upper: Floats) -> M
         setup.row_entries.exactly(-x, program.limits) if len(program.limits) else program.limits,
         lower - x,
         upper - x,
+        of_domains,
         find_flats(feasibility.rows, feasibility.slack, x) if model.pool.refusals else None,
     )
 
@@ -105,13 +113,8 @@ def _cuts(setup: Setup, parts: dict[int, Part], weighted: bool) -> Cuts:
     return Cuts(every, np.concatenate(slacks), np.concatenate(owners), slots, stack, local)
 
 
-def _with_epigraph_columns(model: BundleModel, cuts: Cuts) -> Cuts:
-    """Subtract its block's epigraph column from each cut that lies below a function."""
-    setup = model.setup
-    if not setup.any_capped:
-        return cuts
-    kinds = [model.pool.tables[number].kind[chosen] for number, chosen in cuts.chosen.items()]
-    rows = np.flatnonzero(np.concatenate(kinds) != OUTSIDE)
+def _with_epigraph_columns(setup: Setup, cuts: Cuts, rows: Ints) -> Cuts:
+    """Subtract its block's epigraph column from each of these rows."""
     entries = np.ones(len(rows)), (rows, setup.blocks.epigraph[cuts.blocks[rows]])
     caps = sp.csr_array(entries, (len(cuts.slack), setup.program.dim))
     stack, height = cuts.stack, cuts.stack.matrix.shape[0]

@@ -88,6 +88,7 @@ class MasterProblem:
     row_slack: Floats
     lower: Floats
     upper: Floats
+    of_domains: Bools  # The feasibility cuts that bound where a function is finite.
     flats: Flats | None = None
     tilt: Floats | float = 0.0  # The part of the gradient that is not the closed form's.
     proximal: Floats | None = None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdecomp.core.arrays import Floats
+from cvxdecomp.core.entries import sums
 from cvxdecomp.solvers.bundle.master import conic
 from cvxdecomp.solvers.bundle.master.newton import Newton
 from cvxdecomp.solvers.bundle.master.problem import Accuracy, Cuts, Failure, Iterate, MasterProblem
@@ -19,7 +20,8 @@ class MasterSolution:
     x: Floats
     iterate: Iterate
     by_slot: list[Floats]  # A cut's share of its block, or a feasibility cut's multiplier.
-    prices: Floats  # For each block, its weight plus the multipliers of its feasibility cuts.
+    prices: Floats  # Of a unit of each block's value. A set's value is the distance to it.
+    violation_prices: Floats  # Of a unit beyond its feasibility cuts, its domain's included.
 
 
 class MasterSolver:
@@ -59,13 +61,14 @@ class MasterSolver:
         by_slot = [np.zeros(chosen[number].shape) for number in range(len(chosen))]
         _scatter(by_slot, problem.cuts, iterate.cuts)
         prices = program.blocks.weight
-        if len(iterate.feasibility):
-            _scatter(by_slot, problem.feasibility, iterate.feasibility)
-            prices = prices + np.bincount(
-                problem.feasibility.blocks, iterate.feasibility, len(prices)
-            )
+        violation_prices: Floats = np.zeros(len(prices))
+        if len(multipliers := iterate.feasibility):
+            _scatter(by_slot, problem.feasibility, multipliers)
+            owners = problem.feasibility.blocks
+            prices = prices + sums(owners, multipliers * ~problem.of_domains, len(prices))
+            violation_prices = sums(owners, multipliers, len(prices))
         x = np.minimum(np.maximum(problem.centre + iterate.step, program.lower), program.upper)
-        return MasterSolution(x, iterate, by_slot, prices)
+        return MasterSolution(x, iterate, by_slot, prices, violation_prices)
 
     def _start(self, problem: MasterProblem, last: MasterSolution | None) -> Iterate:
         if last is None:

@@ -42,13 +42,13 @@ class Curvature:
         self.metrics: list[Metric | None] = [None] * len(pool.tables)
         self.shares = [np.zeros(table.kind.shape) for table in pool.tables]
 
-    def refit(self, at: ModelAt, extent: Floats, valued: Bools) -> None:
+    def refit(self, at: ModelAt, extent: Floats) -> None:
         """Refit the blocks that have new answers: their function, or else their set's boundary."""
         if self.clock == self.pool.clock:
             return
         for number, table in enumerate(self.pool.tables):
             members = table.group.blocks
-            is_set = ~valued[members]
+            is_set = ~table.valued
             arrival = table.arrival * (table.kind == np.where(is_set, OUTSIDE, GRAPH)[:, None])
             fresh = arrival.max(axis=1) > self.clock
             if self.fits % DOZING:
@@ -91,11 +91,11 @@ class Curvature:
 
     def multiples(self, number: int, multipliers: Floats | None) -> Floats:
         """Each curved block's multiple of its matrix in the Hessian of the Lagrangian."""
-        places = self.places[number]
-        arrival = self.pool.tables[number].arrival[places]
+        table, places = self.pool.tables[number], self.places[number]
+        arrival = table.arrival[places]
         weights = NEWEST * (arrival == arrival.max(axis=1, keepdims=True))
         if multipliers is not None:
-            known = widened(multipliers[places], arrival.shape)
+            known = widened(multipliers[places], arrival.shape) * ~table.of_domain[places]
             weights += known / (known.sum(axis=1, keepdims=True) + TINY)
         return (weights * self._shares(number, places)).sum(axis=1) / weights.sum(axis=1)
 

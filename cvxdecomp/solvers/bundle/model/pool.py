@@ -46,8 +46,7 @@ class CutPool:
     def __init__(self, blocks: Blocks, groups: Groups, borrowing: Bools) -> None:
         self.groups = groups
         self.tables = [
-            CutTable(group, blocks.floor[group.blocks], bool(borrowing[group.blocks].all()))
-            for group in groups.all
+            CutTable(group, blocks, bool(borrowing[group.blocks].all())) for group in groups.all
         ]
         self.clock = 0  # Counts the additions.
         self.refusals = False  # Whether any answer was `Outside`.
@@ -81,7 +80,11 @@ class CutPool:
     def credit(self, multipliers: list[Floats]) -> None:
         """Note the slots that a master has leaned on."""
         for table, weights in zip(self.tables, multipliers, strict=True):
-            leaning = weights / (weights.max(axis=1, keepdims=True) + TINY)
+            if self.refusals:
+                apart = weights * table.of_domain[:, : weights.shape[1]]
+                leaning = _relative(apart) + _relative(weights - apart)
+            else:
+                leaning = _relative(weights)
             idle = table.idle[:, : weights.shape[1]]
             # A fraction, so that a full table gives up the weakest of its active cuts.
             np.minimum(idle, 1 - leaning, out=idle, where=leaning > table.leaning)
@@ -140,6 +143,10 @@ class CutPool:
         active = below.argmax(axis=1)
         model = below[np.arange(len(active)), active]
         return Reading(arguments, heights, here, graph, active, model, excluded)
+
+
+def _relative(weights: Floats) -> Floats:
+    return weights / (weights.max(axis=1, keepdims=True) + TINY)
 
 
 def _heights(table: CutTable, slots: Any, arguments: Floats) -> tuple[Floats, Bools]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxdecomp.core.answers import Answers
 from cvxdecomp.core.arrays import TINY, Bools, Floats, Ints, starts_of
+from cvxdecomp.core.program import Blocks
 from cvxdecomp.solvers.bundle.model.groups import Group
 
 # What a slot holds. A `LOWER` cut comes with no value of its block: it is a declared floor, or
@@ -28,10 +29,11 @@ class CutTable:
     It lies below the block's function or, for an `OUTSIDE` slot, is at most zero on its domain.
     """
 
-    def __init__(self, group: Group, floor: Floats, borrowing: bool) -> None:
+    def __init__(self, group: Group, blocks: Blocks, borrowing: bool) -> None:
         """Blocks that are `borrowing` can get a dropped cut back with no call."""
         count, width = group.real.shape
-        self.group = group
+        self.group, self.valued = group, blocks.valued[group.blocks]
+        floor = blocks.floor[group.blocks]
         # A vertex of the model has at most width + 1 active cuts.
         self.capacity = min(3 * width + 6, max(MOST_ENTRIES // group.real.size, FEWEST_SLOTS))
         self.patience = int(np.clip(IDLE_ENTRIES // group.real.size, *PATIENCE))
@@ -48,6 +50,11 @@ class CutTable:
         self.steepest = np.zeros((count, width))  # The largest slope ever seen, by coordinate.
         self.deep = np.zeros(count, dtype=bool)  # Its `Outside` cuts say how far out a point is.
         self.repeated = np.zeros((count, 2), dtype=np.int32)  # When a slope, or normal, recurred.
+
+    @property
+    def of_domain(self) -> Bools:
+        """The slots that bound where a function is finite. Their multipliers price a distance."""
+        return (self.kind == OUTSIDE) & self.valued[:, None]
 
     def add(self, places: Ints, answers: Answers, clock: int, inside: int) -> None:
         """Store one answer for each of these distinct blocks: as `inside`, unless it is outside."""
@@ -71,6 +78,7 @@ class CutTable:
 
         heights = values - errors - ROUNDING_HANDICAP * answers.precision * np.abs(values)
         magnitudes = np.abs(slopes)
+        magnitudes[outside & self.valued[places]] = 0.0  # A domain's normal is in other units.
         self.steepest[places] = np.maximum(self.steepest[places], magnitudes)
         cutting = self._retire_duplicates(places, points, slopes, heights, outside, clock)
         self.idle[places] += 1

@@ -111,9 +111,9 @@ class StabilityCentre:
         else:
             self.candidate = self._settle(at, upper.answered(self.model.pool, at), False, region)
 
-    def reprice(self, prices: Floats) -> None:
+    def reprice(self, violation_prices: Floats) -> None:
         """Twice a constraint's multiplier makes its penalty exact."""
-        self.penalties = np.maximum(2 * (prices - self.setup.blocks.weight), self.penalties / 2)
+        self.penalties = np.maximum(2 * violation_prices, self.penalties / 2)
 
     def reconsider(self) -> bool:
         """Go back to the incumbent, or to the last centre, if it now looks better."""
@@ -147,7 +147,7 @@ class StabilityCentre:
         """Fit the epigraph columns to the values. A proven improvement becomes the incumbent."""
         setup, known = self.setup, np.isfinite(top.values)
         outside = ~known & ((at.excluded > 0) | verified)
-        if outside.any() or np.isinf(at.model[setup.valued]).any():
+        if outside.any() or np.isinf(at.model[setup.blocks.valued]).any():
             return Candidate(at, False, verified)
         if setup.any_capped:
             least = np.where(known, top.values + top.errors, self.model.curvature.guess(at))

@@ -37,6 +37,8 @@ def beyond(
         [start.prices[table.group.blocks, None] * table.steepest for table in tables]
     )
     slopes = model.setup.groups.by_column(steepest) + np.abs(problem.gradient)
+    if len(forces := start.iterate.feasibility):
+        slopes += problem.feasibility.rows.magnitudes.combination(forces * problem.of_domains)
     counted = region.columns | model.setup.groups.feeds
     metric = np.where(slopes > 0, slopes, wanted / region.extent) ** 2 * counted
     accuracy = Accuracy(ROUGH, ROUGH * wanted, wanted, faint=True)

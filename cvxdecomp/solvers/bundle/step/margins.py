@@ -18,7 +18,7 @@ class Margins:
     def __init__(self, model: BundleModel) -> None:
         self.model = model
         self.violations = np.zeros(len(model.setup.blocks))
-        self.multiple = 1.0  # The most that a margin is, in violations.
+        self.widest = np.full(len(self.violations), np.inf)  # What the set may have room for.
 
     @property
     def needed(self) -> bool:
@@ -32,15 +32,14 @@ class Margins:
 
     def attempts(
         self, penalties: Floats, gap: float, expected: float, tolerance: float
-    ) -> list[tuple[float, Floats]]:
-        """Narrower and narrower margins, each with its multiple of the violations."""
+    ) -> list[Floats]:
+        """Narrower and narrower margins."""
         if not self.needed:
             return []
-        cost = float(penalties @ self.violations) / 2
+        margins = np.minimum(self.violations, self.widest)
+        cost = float(penalties @ margins) / 2
         budget = BUDGET * max(min(gap, HORIZON * expected), tolerance)
-        multiple = self.multiple if cost * self.multiple <= budget else budget / cost
-        errors = 2 * self.model.pool.errors * self.model.setup.capped
-        return [(part * multiple, part * multiple * self.violations + errors) for part in ATTEMPTS]
+        return [part * margins * (1.0 if cost <= budget else budget / cost) for part in ATTEMPTS]
 
-    def failed(self, multiple: float) -> None:
-        self.multiple = ATTEMPTS[1] * multiple
+    def failed(self, margins: Floats) -> None:
+        self.widest = np.where(margins > 0, ATTEMPTS[1] * margins, self.widest)

@@ -83,11 +83,15 @@ class Stabilization:
         region: Region,
         cautious: bool = False,
         around: ModelAt | None = None,
+        straight: bool = False,
     ) -> MasterSolution | None:
-        """`problem` is the cutting-plane master around the centre, or else `around`."""
+        """`problem` is the cutting-plane master around the centre, or else `around`.
+
+        A `straight` master has no curvature, and a `cautious` one has no proximal term either.
+        """
         bound, last = self.bound, self.solution
         stalled = bound.minimum is not None and bound.minimum.problem is problem and bound.stalled
-        if curved := self.curved and not cautious:
+        if curved := self.curved and not (cautious or straight):
             prices, by_slot = (
                 (last.prices, last.by_slot) if last else (self.setup.blocks.weight, None)
             )
@@ -134,13 +138,17 @@ class Stabilization:
         solution = solution or lowest
         assert solution is not None
         trial = self._trial(problem, region, solution, lowest, cautious)
+        if cautious or not self.curved:
+            return trial
         # A step along a curved ridge leaves it (Maratos); curvature shows that with no call.
-        for _ in range(CORRECTIONS if self.curved and not cautious else 0):
+        for _ in range(CORRECTIONS):
             if isinstance(trial, Ending) or not self._climbs(trial):
                 break
             there = assemble(self.model, trial.at, *region.bounds)
             if corrected := self.solve(there, region, around=trial.at):
                 trial = self._trial(problem, region, corrected, lowest, cautious)
+        if self._is_refuted(trial) and (straight := self.solve(problem, region, straight=True)):
+            return self._trial(problem, region, straight, lowest, cautious)
         return trial
 
     def look(self, problem: MasterProblem, region: Region) -> TrialPoint | Ending:
@@ -186,6 +194,13 @@ class Stabilization:
         here = self.centre.merit(self.centre.candidate)
         return self._estimate(trial.at, trial.expected) > here + 10 * TIE * abs(here)
 
+    def _is_refuted(self, trial: TrialPoint | Ending) -> bool:
+        """Kinks that pass for curvature may lead to a point which the cuts already rule out."""
+        if isinstance(trial, Ending):
+            return False
+        here = self.centre.merit(self.centre.candidate)
+        return self.model.objective(trial.at, trial.at.model) > here + trial.tolerance
+
     def _estimate(self, at: ModelAt, expected: Floats) -> float:
         return self.model.objective(at, np.where(self.model.curvature.smooth, expected, at.model))
 
@@ -207,16 +222,16 @@ class Stabilization:
     ) -> MasterSolution | None:
         bound, cuts = self.bound, problem.feasibility
         last = self.solution or (bound.minimum.solution if bound.minimum else None)
-        for multiple, margins in self.margins.attempts(
+        errors = 2 * self.model.pool.errors * self.setup.capped
+        for margins in self.margins.attempts(
             self.centre.penalties, bound.gap, accuracy.expected, bound.tolerance
         ):
-            narrowed = replace(
-                problem, feasibility=replace(cuts, slack=cuts.slack - margins[cuts.blocks])
-            )
+            slack = cuts.slack - (margins + errors)[cuts.blocks]
+            narrowed = replace(problem, feasibility=replace(cuts, slack=slack))
             found = self.masters.solve(narrowed, last, accuracy, region.extent, insist=False)
             if not isinstance(found, Failure):
                 return found
-            self.margins.failed(multiple)
+            self.margins.failed(margins)
         found = self.masters.solve(problem, last, accuracy, region.extent)
         return None if isinstance(found, Failure) else found
 
@@ -262,7 +277,8 @@ class Stabilization:
                 ),
                 bound.gap,
                 bound.tolerance,
-                np.maximum(lowest.prices, solution.prices) if lowest else solution.prices,
+                np.maximum(solution.prices, (lowest or solution).prices),
+                np.maximum(solution.violation_prices, (lowest or solution).violation_prices),
                 solution.by_slot,
                 lowest.x if lowest else None,
                 thorough=cautious,

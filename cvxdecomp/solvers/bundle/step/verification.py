@@ -26,7 +26,7 @@ class Verification:
         model, centre = self.model, self.centre
         if self.near_a_limit():
             return math.inf
-        if not (model.warm and np.isfinite(centre.at.model[model.setup.valued]).all()):
+        if not (model.warm and np.isfinite(centre.at.model[model.setup.blocks.valued]).all()):
             return ONE_SAMPLE
         return None if np.isinf(centre.upper_model().values).mean() > CHEAP_START else math.inf
 

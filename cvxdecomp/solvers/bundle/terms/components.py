@@ -31,7 +31,7 @@ class Components:
             )
             sampled[function.blocks] = np.bincount(classes)[classes] >= MANY
             scenarios[function.blocks] = family is not None
-        sampled &= (blocks.weight > 0) | (blocks.epigraph >= 0)
+        sampled &= blocks.valued
         self.aggregation = Aggregation(
             blocks, np.where(sampled & scenarios, self.function_of, -1), np.random.default_rng(seed)
         )

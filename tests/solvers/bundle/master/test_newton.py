@@ -55,7 +55,7 @@ def test_a_stack_of_sparse_cuts(seed):
 @given(st.integers(0, 999), st.sampled_from(SHAPES))
 def test_the_stabilized_master(seed, shape):
     model, at, region, problem = random_master(seed, *shape)
-    model.curvature.refit(at, region.extent, model.setup.valued)
+    model.curvature.refit(at, region.extent)
     assert model.curvature.found
     problem = with_curvature(model, problem, at, np.ones(len(model.setup.blocks)))
     ours, theirs = both_solutions(
@@ -74,7 +74,7 @@ def test_the_active_set_methods_agree_with_the_path(answers, seed, weight):
     points = rng.uniform(-1, 1, (answers, 80))
     model = model_with_answers(stated, points, lambda v: (v @ v, 2 * v))
     program, at, extent = model.setup.program, model.at(np.zeros(80)), np.ones(80)
-    model.curvature.refit(at, extent, model.setup.valued)
+    model.curvature.refit(at, extent)
     problem = assemble(model, at, program.lower, program.upper)
     problem = replace(with_curvature(model, problem, at, np.ones(2)), proximal=np.full(80, weight))
     quadratic = hessian(model.setup.structure, program.quadratic, problem)

@@ -26,7 +26,7 @@ def test_the_function_lies_between_its_two_models(seed, dim):
 def fitted(function):
     points = np.array([[1, 2], [-1, 0.5], [2, -1], [-2, 1.5], [0.5, 0.3], [-0.2, -2]])
     model = one_block(2, points, function)
-    model.curvature.refit(model.at(points[-1]), np.ones(2), model.setup.valued)
+    model.curvature.refit(model.at(points[-1]), np.ones(2))
     (metric,) = model.curvature.metrics
     return metric.dense()[0] if metric else np.zeros((2, 2))
 
