@@ -22,7 +22,7 @@ GAP = 1e-9  # What is asked for, relative to the objective's terms.
 MARGIN = 10  # An error also holds residuals and rounding, so it may exceed the gap by this much.
 QUICK = 2  # Attempts at a proof, before an estimate is tried.
 FLOOR = 1e-2  # In a row's terms, a column counts as at least this share of its length.
-LOOSE = 1e-6  # The share of its terms by which a row may be missed, if nothing better is found.
+LOOSE = 1e-6  # The share of its terms by which a row or a slope may be off, if nothing is better.
 
 
 class ConicSolver:
@@ -38,7 +38,9 @@ class ConicSolver:
     def solve(self, p: Floats, loose: bool = False) -> Solved | Failure:
         program, self.plane, best = self.form.program(p, loose), None, None
         with np.errstate(all="ignore"):
-            lengths = typical_lengths(program, program.clip(np.zeros(program.dim)))
+            # What rounding leaves of a limit says nothing about the solution's size.
+            plain = self.form.program(p, True) if self.form.model.residue(p).any() else program
+            lengths = typical_lengths(plain, program.clip(np.zeros(program.dim)))
             for result in self._attempts(p, program, lengths):
                 if isinstance(result, Solved):
                     best = min(best or result, result, key=Solved.rank)
@@ -79,7 +81,8 @@ class ConicSolver:
     def _estimated(self, p: Floats, program: ConicProgram, lengths: Floats) -> Solved | Failure:
         """With no interior, there may be no multipliers that cancel every slope.
 
-        A slope that is left is then charged for a move of the solution's own size.
+        A slope that nearly cancels is then charged for a move of the solution's own size. Any
+        other shows that the lengths were too short, and that the point may be far from optimal.
         """
         scaled = Scaled(program, Frame(program.clip(np.zeros(program.dim)), lengths))
         settings = {**clarabel.CERTIFYING, **clarabel.tolerances(GAP / 100), **self.options}
@@ -92,6 +95,10 @@ class ConicSolver:
         reach = np.abs(x) + lengths
         near = program.changed(lower=program.clip(x - reach), upper=program.clip(x + reach))
         proof = lower_bound(near, x, z, tolerance=np.inf, rotated=True)
+        far = np.where(proof.slopes > 0, near.lower > program.lower, near.upper < program.upper)
+        residual = max(LOOSE, MARGIN * self.feasible) * proof.terms
+        if (np.abs(proof.slopes) > residual)[far].any():
+            return Failure.UNKNOWN
         solved = self._judged(self.form.solved(p, program, x, proof, proof.bound), program, lengths)
         return solved._replace(accurate=solved.accurate and is_feasible(program, x, asked))
 

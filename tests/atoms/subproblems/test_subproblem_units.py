@@ -31,6 +31,16 @@ def test_mixed_units_match_the_twin(kind, seed, length, worth, limit):
     check_twin(kind, seed, 10.0**length, 10.0**worth, min(length + 4, 8), limit)
 
 
+@pytest.mark.parametrize("hair", [1e-7, 1e-2])
+def test_a_limit_that_nearly_vanishes_does_not_shrink_the_solution(hair):
+    """Shortfalls cost 100 and supplies 1, so all is supplied."""
+    y, p, demand = cp.Variable(2, nonneg=True), cp.Parameter(2), np.array([1e6, 2e6])
+    cost = cp.sum(y) + 100 * cp.sum(cp.neg(y + p - demand))
+    problem = cp.Problem(cp.Minimize(cost), [cp.norm(y) <= 3e6])
+    reply = value_function(problem, p).callback.function(np.array([1e6 - hair, 0.0]))
+    assert abs(reply.value - (2e6 + hair)) <= reply.error <= 1
+
+
 @pytest.mark.parametrize("extra", [cp.abs, cp.square])
 @pytest.mark.parametrize("unit", [1e-4, 1.0, 1e10])
 def test_the_band_scales_with_the_argument(unit, extra):
