@@ -45,13 +45,17 @@ def counted_terms(objective: Floats, constraints: Floats, lengths: Floats) -> Fl
     return objective + constraints * (most / force if 0 < most < force else 1.0)
 
 
-def drops(slopes: Floats, terms: Floats, x: Floats, lower: Floats, upper: Floats) -> Floats:
+def drops(
+    slopes: Floats, terms: Floats, x: Floats, lower: Floats, upper: Floats, away: Floats | float = 0
+) -> Floats:
     """How far each column can lower an affine function from its value at x, within the bounds.
 
-    Changing the data to cancel a slope also moves the value at x, by the slope times x.
+    Changing the data to cancel a slope also moves the value at a minimizer, by the slope times
+    that point. It may be so far `away` from x.
     """
     room = np.where(slopes > 0, x - lower, upper - x)
-    return np.abs(slopes) * np.where(is_cancelled(slopes, terms), np.minimum(room, np.abs(x)), room)
+    size = np.abs(x) + away
+    return np.abs(slopes) * np.where(is_cancelled(slopes, terms), np.minimum(room, size), room)
 
 
 class Proof(NamedTuple):

@@ -56,7 +56,8 @@ class Loop:
             self._evaluate_centre(room)
         if self.region.confines and not self.model.warm:
             problem = assemble(self.model, self.centre.at, *self.region.bounds)
-            self.region = self.region.shortened(problem.value, problem.steepness())
+            tolerance = self.setup.tolerance(problem.value)
+            self.region = self.region.fitted(problem.value, problem.steepness(), tolerance)
         return self._plan(informative=True)
 
     def explore(self) -> Ending | None:

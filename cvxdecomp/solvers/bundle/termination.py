@@ -1,6 +1,7 @@
 """The termination test: whether the solve is over, and with what status."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,14 @@ from cvxdecomp.solvers.bundle.step.centre import StabilityCentre
 from cvxdecomp.solvers.bundle.step.proximal import WIDE
 from cvxdecomp.solvers.bundle.step.region import CROWDED, Region
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint
-from cvxdecomp.solvers.bundle.tolerances import CROSSING, FARTHEST, LOOKS
+from cvxdecomp.solvers.bundle.tolerances import (
+    AFFORDABLE,
+    CROSSING,
+    FARTHEST,
+    LOOKS,
+    LOOKS_A_COORDINATE,
+    NEARER,
+)
 
 NOISY = (
     "The callbacks' tolerance or rounding leaves no room for this gap. "
@@ -37,6 +45,18 @@ NEAR_EDGE = 0.9  # Of the radius.
 NEARLY = 0.9  # The part of the tolerance that a gap is aimed at, to leave room for the calls.
 
 
+@dataclass
+class Looks:
+    """The steps beyond the region that have found no better point."""
+
+    vain: int = 0  # Since one came clearly nearer to it.
+    least: float = math.inf  # How much too high that one was.
+
+    def note(self, excess: float) -> None:
+        nearer = excess < NEARER * self.least
+        self.vain, self.least = (1, excess) if nearer else (self.vain + 1, self.least)
+
+
 class TerminationTest:
     def __init__(self, model: BundleModel, centre: StabilityCentre, bound: LowerBound) -> None:
         self.model, self.setup, self.centre, self.bound = model, model.setup, centre, bound
@@ -44,7 +64,7 @@ class TerminationTest:
         self.slow = 0  # Rounds since the gap last made progress.
         self.best_gap, self.radius = math.inf, 0.0
         self.closed_within: tuple[float, float] | None = None  # A regional bound and its radius.
-        self.looks = 0  # Steps beyond the region that have found nothing better than that bound.
+        self.looks = Looks()  # Beyond that radius.
         self.retries = 0
         self.widest = int(self.setup.blocks.sizes.max(initial=0))
         self.outgrown = 0.0  # The radius of the last region that a look made too small.
@@ -130,7 +150,11 @@ class TerminationTest:
     def count_look(self, there: ModelAt, region: Region) -> bool:
         """False if it was refused: the region must then grow past it."""
         conclusive = bool(region.limit or not self.model.violations(there).any())
-        self.looks += 1
+        assert self.closed_within is not None
+        level = self.closed_within[0] - self.bound.tolerance
+        self.looks.note(
+            self.model.objective(there, there.model) - level if conclusive else math.inf
+        )
         self.outgrown = self.outgrown if conclusive else region.radius
         return conclusive
 
@@ -144,13 +168,13 @@ class TerminationTest:
         bound, centre = self.bound, self.centre
         upper, regional = centre.incumbent.upper, bound.within(region)
         if self.closed_within and upper < self.closed_within[0]:
-            self.closed_within, self.looks = None, 0  # There are better points beyond.
+            self.closed_within, self.looks = None, Looks()  # There are better points beyond.
         if self._closes(regional) and not region.is_crowded_by(centre.x):
             if region.limit and self._incumbent_gauge(region) > NEAR_EDGE:
                 return Ending(INACCURATE, PRESSED)
             self.closed_within = regional, region.radius
         if self.looking:
-            return Ending(OPTIMAL) if self.looks >= (1 if bound.enclosed else LOOKS) else None
+            return Ending(OPTIMAL) if self.looks.vain >= self._looks_needed() else None
         if self._falls_for_ever(region):
             return Ending(UNBOUNDED)
         if centre.candidate.verified and centre.candidate.feasible and bound.gap <= self.goal():
@@ -175,6 +199,13 @@ class TerminationTest:
 
     def stalled(self, reason: str = STALLED) -> Ending:
         return Ending(OPTIMAL) if self.closed_within else Ending(INACCURATE, reason)
+
+    def _looks_needed(self) -> int:
+        """Cuts need a few for each coordinate to find a valley's floor, or to show there is none."""
+        if self.bound.enclosed:
+            return 1
+        thorough = LOOKS_A_COORDINATE * self.widest
+        return LOOKS + thorough * (thorough <= max(AFFORDABLE, self.bound.schedule.rounds))
 
     def _slow_for(self, rounds: int) -> bool:
         """A wide block learns nothing from the far corner that its cuts' minimizer is."""

@@ -19,8 +19,10 @@ UPPER_MODEL_SLACK, DEFAULT_TOLERANCE = 0.01, 1e-6
 # beyond what a point could gain by missing its constraints.
 CROSSING = 1e-9
 
-# A bound that holds only within a radius is accepted after so many steps beyond it have failed.
-LOOKS = 3
+# A bound that holds only within a radius is accepted after so many steps beyond it have failed,
+# and so many more for each coordinate of the widest block, unless those would outnumber both the
+# rounds so far and `AFFORDABLE`. A step that misses by this part of the least miss starts them anew.
+LOOKS, LOOKS_A_COORDINATE, AFFORDABLE, NEARER = 3, 3, 100, 0.7
 LOOK = 2  # Each promises so many tolerances.
 
 # No finite number of calls proves that an oracle falls for ever. One is taken to, if it still

@@ -36,6 +36,45 @@ def test_a_slope_too_faint_to_follow_is_not_taken_for_zero(slope):
     assert_brackets(problem, 0)
 
 
+def valley(dim, wall, slope, far=1e7):
+    """Its floor falls from the start to zero, and one callback hides it."""
+    rng = np.random.default_rng(dim)
+    axes = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+
+    def function(v):
+        along, *across = axes @ (v - far * axes[0])
+        height, steepness = wall(np.array(across))
+        return slope * abs(along) + height, np.r_[slope * np.sign(along), steepness] @ axes
+
+    return oracle(function)(cp.Variable(dim))
+
+
+WALLS = {"round": lambda u: (10 * u @ u, 20 * u), "kinked": lambda u: (abs(u).sum(), np.sign(u))}
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("dim", [2, 8])
+@pytest.mark.parametrize("slope", [1e-5, 1e-2])
+def test_a_valley_inside_a_callback_is_followed_to_its_end(wall, dim, slope):
+    assert_solves(valley(dim, WALLS[wall], slope), [], 0)
+
+
+def test_a_wide_valley_is_not_closed_in_a_first_region_too_small_to_matter():
+    problem = DecompProblem(valley(60, WALLS["round"], 1e-2))
+    problem.solve(max_calls=60)
+    assert problem.status == "user_limit" and problem.value < 0.99e5
+
+
+def test_a_slope_that_counts_as_zero_is_charged_as_far_as_the_minimizer():
+    def function(v):
+        apart, along = v[0] - 2 * v[1], v[0] - 1e7
+        slope = 10 * np.sign(apart) * np.array([1, -2]) + [1e-5 * np.sign(along), 0]
+        return 1e-5 * abs(along) + 10 * abs(apart), slope
+
+    problem = assert_solves(oracle(function)(cp.Variable(2)), [], 0)
+    assert max(row.lower_bound for row in problem.history) <= 0
+
+
 def test_enclosing_cuts_prove_a_bound_everywhere():
     problem = assert_solves(absolute(cp.Variable(4) - 50), [], 0)
     assert problem.solver_stats.radius == np.inf

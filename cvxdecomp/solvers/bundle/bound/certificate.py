@@ -23,6 +23,7 @@ from cvxdecomp.solvers.bundle.step.region import Region
 
 FAINT_CUT, SLACK_CUT = 1e-7, 1e-5  # A cut's share, and a feasibility cut's relative slack, if idle.
 RESIDUAL = 1e-5  # A slope below this part of its terms is the master's error.
+OVERSHOOT = 2  # A rough master's minimizer is within so many of its steps.
 POLISHED = 0.01  # The part of the tolerance that slopes may still cost after a polish.
 
 
@@ -141,10 +142,10 @@ class _Lagrangian:
         every = np.concatenate(parts)
         # A part has been rounded at most four times, by half an epsilon each.
         value = total(every) - 2 * EPSILON * float(np.abs(every).sum())
-        bounds = []
+        bounds, away = [], OVERSHOOT * np.abs(iterate.step)
         for lower, upper in (program.lower, program.upper), self.region.bounds:
             with np.errstate(invalid="ignore", over="ignore"):
-                drops = certificates.drops(slopes, terms, x, lower, upper)
+                drops = certificates.drops(slopes, terms, x, lower, upper, away)
                 bound = value - float(
                     drops.sum() + (4 + math.log2(len(x))) * EPSILON * np.abs(drops).sum()
                 )

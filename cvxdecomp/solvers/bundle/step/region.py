@@ -10,7 +10,8 @@ from cvxdecomp.core.program import Program
 
 WIDEST_BOX = 1e8  # Bounds further apart than this say nothing about where the answer is,
 WIDEST_AMONG_PEERS = 1e4  # unless they are within this factor of the model's usual width.
-SHORTEST_START = 1e-3  # The first radius is at least this part of the start's size.
+FIRST_RADII = 1e-3, 1e4  # The least and the most, relative to the start's size.
+TELLING = 10  # The first region lets the slopes gain so many tolerances.
 LARGEST_RADIUS = 1e120  # Its square, times a slope, must not overflow.
 CROWDED = 0.4  # A centre beyond this part of the radius makes the region grow,
 GROWTH, FAST_GROWTH, LONG_CHASE = 10, 100, 4  # and faster after so many rounds in a row.
@@ -85,12 +86,17 @@ class Region:
     def is_crowded_by(self, x: Floats) -> bool:
         return not self.limit and self.radius < LARGEST_RADIUS and self.gauge(x) > CROWDED
 
-    def shortened(self, value: float, slopes: Floats) -> "Region":
-        """For the first step: no further than the slopes would take to use up the value."""
+    def fitted(self, value: float, slopes: Floats, tolerance: float) -> "Region":
+        """For the first step: no further than the slopes would take to use up the value.
+
+        But far enough for them to matter, or the gap would close with nothing learned.
+        """
         steepness = float(np.abs(slopes[self.columns]).sum())
-        if self.limit or not 0 < abs(value) < steepness * self.radius:
+        if self.limit or not steepness:
             return self
-        return replace(self, radius=max(abs(value) / steepness, SHORTEST_START * self.unit))
+        most = min(abs(value) / steepness or self.radius, self.radius)
+        radius = max(most, TELLING * tolerance / steepness) / self.unit
+        return replace(self, radius=self.unit * min(max(radius, FIRST_RADII[0]), FIRST_RADII[1]))
 
     def widened(self, factor: float = 0.0) -> "Region":
         if self.limit or self.radius > LARGEST_RADIUS:
