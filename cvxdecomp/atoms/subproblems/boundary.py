@@ -1,8 +1,9 @@
-"""The distance from a parameter to the domain of a value function, as one more subproblem.
+"""Two more subproblems, for a parameter near the edge of a value function's domain.
 
-Where a right-hand side makes the subproblem infeasible, or a price makes it unbounded, this gives
-the deepest cut and the nearest member. Its parameter is (p, allowance), and it finds the least t
-for which some member lies within t + allowance of p in every entry.
+Where a right-hand side makes the subproblem infeasible, or a price makes it unbounded, the first
+gives the deepest cut and the nearest member. Its parameter is (p, allowance), and it finds the
+least t for which some member lies within t + allowance of p in every entry. The second has the same
+parameter, and solves the subproblem at the member within the allowance that suits it best.
 """
 
 from dataclasses import replace
@@ -38,15 +39,49 @@ def read_distance(model: Subproblem, solved: Solved, allowance: Floats) -> Dista
         ray = solved.x[: model.dim]
     else:
         shift = solved.x[model.dim : model.dim + size]
-        ray = np.delete(duals, model.cones.zero + np.arange(2 * size + 1))
+        ray = _of_own_rows(model, duals)
     return Distance(excess, normal, excess - float(relief @ allowance), shift, ray)
 
 
-def _nearest_feasible(model: Subproblem) -> Subproblem:
-    """Minimize t over (x, shift, t), with x feasible at p + shift and |shift| <= t + allowance."""
+def relaxed_model(model: Subproblem) -> Subproblem:
+    size, quadratic = model.size, model.quadratic
+    relaxed = _charged(model) if model.price else _nearest_feasible(model, free=False)
+    factor = np.where(quadratic.factor < size, quadratic.factor, 2 * size)
+    return replace(
+        relaxed,
+        quadratic=quadratic._replace(factor=factor),
+        cost=np.r_[model.cost, np.zeros(relaxed.dim - model.dim)],
+        constant=model.constant,
+        constant_map=np.r_[model.constant_map, np.zeros(size)],
+    )
+
+
+def read_relaxed(model: Subproblem, solved: Solved, allowance: Floats) -> Solved:
+    """The cut at p. The allowance has moved the value by its slope times itself."""
+    slope, relief = np.split(solved.slope, 2)
+    moved = float(relief @ allowance)
+    return solved._replace(
+        value=solved.value - moved,
+        slope=slope,
+        error=solved.error + abs(moved),
+        x=solved.x[: model.dim],
+        duals=lambda: _of_own_rows(model, solved.duals()),
+    )
+
+
+def _of_own_rows(model: Subproblem, duals: Floats) -> Floats:
+    return np.delete(duals, model.cones.zero + np.arange(2 * model.size + 1))
+
+
+def _nearest_feasible(model: Subproblem, free: bool = True) -> Subproblem:
+    """Minimize t over (x, shift, t), with x feasible at p + shift and |shift| <= t + allowance.
+
+    t is at least zero if it is `free`, and else at most zero.
+    """
     size, identity = model.size, sp.eye_array(model.size)
     both = sp.vstack([identity, -identity, sp.csr_array((1, size))])
-    box = sp.hstack([sp.csr_array((2 * size + 1, model.dim)), both, -np.ones((2 * size + 1, 1))])
+    on_t = np.r_[-np.ones(2 * size), -1.0 if free else 1.0][:, None]
+    box = sp.hstack([sp.csr_array((2 * size + 1, model.dim)), both, on_t])
     rows = sp.hstack([model.rows, -model.limit_map, sp.csr_array((len(model.limits), 1))])
     dim = model.dim + size + 1
     return _assemble(
@@ -60,26 +95,36 @@ def _nearest_feasible(model: Subproblem) -> Subproblem:
 
 
 def _steepest_ray(model: Subproblem) -> Subproblem:
-    """Minimize the cost of a ray d, with |cost_map' d| <= w and sum(w) <= 1: the dual form."""
-    size, identity = model.size, sp.eye_array(model.size)
+    """Minimize the charged cost of a ray, with sum(w) <= 1: the dual form of the distance."""
     # A ray holds for every price only if no part of the quadratic bends along it.
-    flat = model.quadratic.flattening(size, model.dim)
+    flat = model.quadratic.flattening(model.size, model.dim)
+    rays = replace(
+        model,
+        rows=sp.csr_array(sp.vstack([flat, model.rows])),
+        limits=np.zeros(flat.shape[0] + len(model.limits)),
+        cones=replace(model.cones, zero=model.cones.zero + flat.shape[0]),
+    )
+    return _charged(rays, budget=1.0)
+
+
+def _charged(model: Subproblem, budget: float = 0.0) -> Subproblem:
+    """Add allowance' w to the cost, with |cost_map' x| <= w and budget * sum(w) <= 1."""
+    size, identity = model.size, sp.eye_array(model.size)
     rows = sp.block_array(
         [
-            [sp.vstack([flat, model.rows]), None],
+            [model.rows, None],
             [model.cost_map.T, -identity],
             [-model.cost_map.T, -identity],
-            [None, sp.csr_array(np.ones((1, size)))],
+            [None, sp.csr_array(np.full((1, size), budget))],
         ]
     )
-    height = rows.shape[0]
     return _assemble(
-        replace(model, cones=replace(model.cones, zero=model.cones.zero + flat.shape[0])),
+        model,
         cost=np.r_[model.cost, np.zeros(size)],
         cost_map=sp.block_diag([model.cost_map, identity]),
         rows=rows,
-        limits=np.r_[np.zeros(height - 1), 1.0],
-        limit_map=sp.csr_array((height, 2 * size)),
+        limits=np.r_[model.limits, np.zeros(2 * size), 1.0],
+        limit_map=sp.csr_array((rows.shape[0], 2 * size)),
     )
 
 

@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxdecomp.atoms.subproblems.boundary import Distance, distance_model, read_distance
+from cvxdecomp.atoms.subproblems.boundary import (
+    Distance,
+    distance_model,
+    read_distance,
+    read_relaxed,
+    relaxed_model,
+)
 from cvxdecomp.atoms.subproblems.choice import Choice
 from cvxdecomp.atoms.subproblems.conic import ConicSolver
 from cvxdecomp.atoms.subproblems.domain import Domain
@@ -18,6 +24,7 @@ from cvxdecomp.errors import OracleError
 # Steps into the domain, in bands, for a boundary point that has no solution or no multiplier.
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
+WIDTHS = (1e-3, 0.03, 1.0, 30.0)  # In bands: how far the relaxed subproblem may move the point.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
 
@@ -62,6 +69,10 @@ class Evaluator:
     def _distance_solvers(self) -> list[Subsolver]:
         model = distance_model(self.model)
         return [Choice().subsolver(model), *([ConicSolver(model, {})] if model.linear else [])]
+
+    @cached_property
+    def _relaxed(self) -> Subsolver:
+        return Choice().subsolver(relaxed_model(self.model))
 
     @cached_property
     def _form(self) -> ConicForm:
@@ -140,23 +151,17 @@ class Evaluator:
                     break
             if Failure.LIMIT in failures or (best is not None and best.accurate):
                 break
-        if (best := best or self._solve_across_planes(p, band)) is None:
+        if not (best or self.model.integer.any() or Failure.LIMIT in failures):
+            best = self._solve_relaxed(p, band)
+        if best is None:
             raise OracleError(self._explain(failures))
         return best
 
-    def _solve_across_planes(self, p: Floats, band: Floats) -> Solved | None:
-        """Project on each plane that refuses the point. They see less than the distance's error."""
-        near, plane = p, None
-        for nudge in (*NUDGES, 0.0):
-            if isinstance(result := self._solve_near(self.solver, p, near, loose=True), Solved):
-                return result
-            plane = self.solver.plane or plane
-            if plane is None or not (reach := plane.normal * band).any():
-                return None
-            depth = max(plane.normal @ near - plane.offset, 0) + nudge * np.abs(reach).sum() / 100
-            near = near - depth * band * reach / (reach @ reach)
-            if (np.abs(near - p) > NUDGES[-1] * band).any():
-                return None
+    def _solve_relaxed(self, p: Floats, band: Floats) -> Solved | None:
+        """On a domain with no interior, no floating-point p may be a member."""
+        for width in WIDTHS:
+            if isinstance(result := self._relaxed.solve(np.r_[p, width * band]), Solved):
+                return read_relaxed(self.model, result, width * band)
         return None
 
     def _explain(self, failures: set[Failure]) -> str:

@@ -201,7 +201,7 @@ class TerminationTest:
         return Ending(OPTIMAL) if self.closed_within else Ending(INACCURATE, reason)
 
     def _looks_needed(self) -> int:
-        """Cuts need a few for each coordinate to find a valley's floor, or to show there is none."""
+        """It takes a few a coordinate to find a valley's floor, or to show there is none."""
         if self.bound.enclosed:
             return 1
         thorough = LOOKS_A_COORDINATE * self.widest

@@ -21,7 +21,7 @@ CROSSING = 1e-9
 
 # A bound that holds only within a radius is accepted after so many steps beyond it have failed,
 # and so many more for each coordinate of the widest block, unless those would outnumber both the
-# rounds so far and `AFFORDABLE`. A step that misses by this part of the least miss starts them anew.
+# rounds so far and `AFFORDABLE`. A miss of this part of the least so far starts the count anew.
 LOOKS, LOOKS_A_COORDINATE, AFFORDABLE, NEARER = 3, 3, 100, 0.7
 LOOK = 2  # Each promises so many tolerances.
 

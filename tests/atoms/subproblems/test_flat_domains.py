@@ -46,3 +46,27 @@ def test_equal_rows_confine_the_limits_to_a_plane(seed, curved):
     for point in near_plane(rng, shares, unit):
         expected = max(point[0] / unit, 0) ** (1 + curved)
         assert function(point).value / cost == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("extra", [cp.sum, cp.sum_squares, cp.norm])
+@pytest.mark.parametrize("miss", [1e-13, -1e-10])
+def test_a_solution_far_smaller_than_the_limits_that_cancel(extra, miss):
+    y, link, rates = cp.Variable(1, nonneg=True), cp.Parameter(2), np.array([[2.0], [4.0]])
+    rules = [rates @ y + link == np.array([9.0, 13])]
+    function = value_function(cp.Problem(cp.Minimize(cp.sum(y) + extra(y)), rules), link)
+    point = np.array([9.0, 13]) - rates @ [2e-6] + [0, miss]
+    assert function(point).value == pytest.approx(2e-6 + extra(np.array([2e-6])).value, abs=1e-8)
+
+
+@pytest.mark.parametrize("price", [False, True])
+def test_the_relaxed_subproblem_gives_the_value_and_the_slope_of_a_member(price):
+    y, p = cp.Variable(2), cp.Parameter(2)
+    if price:  # Finite where p[0] == p[1], and there -p[0] ** 2 / 4.
+        problem = cp.Problem(cp.Minimize(p @ y + cp.square(cp.sum(y))))
+    else:  # There 2 * p[0] ** 2.
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(y)), [y == p, y[0] == y[1]])
+    evaluator = value_function(problem, p).callback.function.evaluator()
+    solved = evaluator._solve_relaxed(np.array([3.0, 3 + 1e-9]), np.full(2, 1e-8))
+    value, slope = (-2.25, -1.5) if price else (18, 12)
+    assert abs(solved.value - value) <= solved.error + 1e-8 < 1e-5
+    assert solved.slope.sum() == pytest.approx(slope, abs=1e-5)
