@@ -30,6 +30,7 @@ from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 from cvxdecomp.solvers.bundle.step.verification import Verification
 from cvxdecomp.solvers.bundle.termination import TerminationTest
 from cvxdecomp.solvers.bundle.terms.components import Components
+from cvxdecomp.solvers.bundle.tolerances import FAR_OUT, FARTHEST
 
 
 class Loop:
@@ -227,4 +228,24 @@ class Loop:
     def _stalled(self) -> Ending:
         if self.retreat.overflow and not self.test.closed_within:
             raise self.retreat.overflow  # The minimum is at the edge of where a callback is finite.
+        if not self.test.closed_within and self._falls_far_out():
+            return Ending(UNBOUNDED)
         return self.test.stalled()
+
+    def _falls_far_out(self) -> bool:
+        """Rounding may stop the masters on their way out, so two points are called without them."""
+        centre, region = self.centre, self.region
+        if (ray := self.test.way_out(region, FAR_OUT)) is None:
+            return False
+        step = ray * max(FARTHEST * region.unit, region.radius)
+        for _ in range(2):
+            best, kept = centre.incumbent, (centre.candidate, self.region)
+            assert best.point is not None
+            centre.jump(best.point + step)
+            self.region = self.region.following(centre.x)
+            with suppress(Overflow):
+                self._evaluate_centre(math.inf)
+            if not centre.incumbent.upper < best.upper - self.setup.tolerance(best.upper):
+                centre.candidate, self.region = kept
+                return False
+        return True

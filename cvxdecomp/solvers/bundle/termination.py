@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxdecomp.core.feasibility import FEASIBLE, ray
-from cvxdecomp.core.objective import Objective
+from cvxdecomp.core.arrays import Floats
+from cvxdecomp.core.feasibility import FEASIBLE
 from cvxdecomp.core.solution import INACCURATE, OPTIMAL, UNBOUNDED, Ending
 from cvxdecomp.solvers.bundle.bound.lower_bound import LowerBound
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.model.pool import ModelAt
 from cvxdecomp.solvers.bundle.step.centre import StabilityCentre
 from cvxdecomp.solvers.bundle.step.proximal import WIDE
+from cvxdecomp.solvers.bundle.step.recession import outward_ray
 from cvxdecomp.solvers.bundle.step.region import CROWDED, Region
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 from cvxdecomp.solvers.bundle.tolerances import (
@@ -175,7 +176,7 @@ class TerminationTest:
             self.closed_within = regional, region.radius
         if self.looking:
             return Ending(OPTIMAL) if self.looks.vain >= self._looks_needed() else None
-        if self._falls_for_ever(region):
+        if region.streak and self.way_out(region, FARTHEST) is not None:
             return Ending(UNBOUNDED)
         if centre.candidate.verified and centre.candidate.feasible and bound.gap <= self.goal():
             # What the cuts cannot account for, even at an answered point.
@@ -188,6 +189,14 @@ class TerminationTest:
                 self.noisy = irreducible
                 return self.stalled(NOISY)
         return None
+
+    def way_out(self, region: Region, far: float) -> Floats | None:
+        """The ray that the best point has followed, if so far, unless a bound ends it."""
+        point = self.centre.incumbent.point
+        if point is None or region.limit or math.isfinite(self.bound.everywhere):
+            return None
+        near = region.gauge(point) * region.radius < far * region.unit
+        return None if near else outward_ray(self.setup, region, point)
 
     def out_of_patience(self) -> bool:
         return self.idle > IDLE_ROUNDS or self.slow > SLOW_ROUNDS[0] + SLOW_ROUNDS[1] * self.widest
@@ -210,17 +219,6 @@ class TerminationTest:
     def _slow_for(self, rounds: int) -> bool:
         """A wide block learns nothing from the far corner that its cuts' minimizer is."""
         return self.slow % PATIENCE == rounds and self.widest < WIDE
-
-    def _falls_for_ever(self, region: Region) -> bool:
-        point = self.centre.incumbent.point
-        if point is None or self._incumbent_gauge(region) * region.radius < FARTHEST * region.unit:
-            return False
-        if math.isfinite(self.bound.everywhere) or not region.streak:
-            return False
-        way = point - region.origin
-        outward = self.setup.closed_form.changed(objective=Objective(-way * region.columns))
-        found = ray(outward, way)
-        return found is not None and bool(found @ way > np.abs(way).max() / 2)
 
     def _closes(self, lower: float) -> bool:
         upper = self.centre.incumbent.upper

@@ -101,10 +101,13 @@ def test_a_limit_reports_no_bound_from_the_solvers_own_region():
     assert problem.upper_bound < 1e6
 
 
+rising = oracle(lambda v: (v, 1.0))
 UNBOUNDED = {
     "through the oracle": lambda x: absolute(x[0]) / 2 - x[0] + squares(x[1]),
     "with a cone": lambda x: absolute(x[0]) / 2 - x[0] + cp.norm(x) / 10,
     "beside the oracle": lambda x: absolute(x[0]) - x[1],
+    "along steep squares": lambda x: 1e-4 * rising(-x[0]) + 100 * cp.square(x[0] - x[1]),
+    "under a maximum in millions": lambda x: cp.maximum(1e12 * rising(x[0]), 1e12 * rising(x[1])),
 }
 
 
@@ -112,6 +115,15 @@ UNBOUNDED = {
 def test_unbounded(name):
     problem = DecompProblem(UNBOUNDED[name](cp.Variable(2)))
     assert problem.solve() == -np.inf and problem.status == "unbounded"
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_slope_that_ends_beyond_where_rounding_stalls_is_not_unbounded():
+    x, hinge = cp.Variable(5), oracle(lambda v: (max(9e13 - v, 0), -1.0 * (v < 9e13)))
+    problem = DecompProblem(1e-4 * hinge(x[0]) + 1e4 * cp.sum_squares(cp.diff(x)))
+    problem.solve(eps_rel=1e-9)
+    assert problem.status != "unbounded"
+    assert_brackets(problem, 0)
 
 
 def test_a_ray_does_not_hide_infeasibility():
