@@ -39,11 +39,10 @@ def assemble(model: BundleModel, at: ModelAt, lower: Floats, upper: Floats) -> M
         uncut, lower = blocks.epigraph[setup.capped & np.isinf(at.model)], lower.copy()
         lower[uncut] = np.maximum(lower[uncut], x[uncut] - 1 - np.abs(x[uncut]))
     feasibility = _cuts(setup, constraints, weighted=False)
-    of_domains = np.zeros(len(feasibility.slack), dtype=bool)
+    outside = np.zeros(len(feasibility.slack), dtype=bool)
     if constraints:
         kinds = [model.pool.tables[number].kind[part[0]] for number, part in constraints.items()]
         outside = np.concatenate(kinds) == OUTSIDE
-        of_domains = outside & setup.blocks.valued[feasibility.blocks]
         if setup.any_capped:
             feasibility = _with_epigraph_columns(setup, feasibility, np.flatnonzero(~outside))
     return MasterProblem(
@@ -56,7 +55,7 @@ def assemble(model: BundleModel, at: ModelAt, lower: Floats, upper: Floats) -> M
         setup.row_entries.exactly(-x, program.limits) if len(program.limits) else program.limits,
         lower - x,
         upper - x,
-        of_domains,
+        outside,
         find_flats(feasibility.rows, feasibility.slack, x) if model.pool.refusals else None,
     )
 

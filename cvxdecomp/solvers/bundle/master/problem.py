@@ -88,12 +88,17 @@ class MasterProblem:
     row_slack: Floats
     lower: Floats
     upper: Floats
-    of_domains: Bools  # The feasibility cuts that bound where a function is finite.
+    outside: Bools  # The feasibility cuts that measure a distance. The others bound an epigraph.
     flats: Flats | None = None
     tilt: Floats | float = 0.0  # The part of the gradient that is not the closed form's.
     proximal: Floats | None = None
     metrics: dict[int, tuple[Ints, Metric]] | None = None  # By group: the places, and their metric.
     barrier: float = 0.0  # The weight of a logarithmic barrier on feasibility cuts and boxes.
+
+    @property
+    def violated(self) -> tuple[Ints, Ints]:
+        """The place of each feasibility cut among `BundleModel.violations`."""
+        return self.outside.astype(np.intp), self.feasibility.blocks
 
     def tilted(self, slope: Floats) -> "MasterProblem":
         return replace(self, gradient=self.gradient + slope, tilt=self.tilt + slope)

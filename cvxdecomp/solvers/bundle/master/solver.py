@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdecomp.core.arrays import Floats
-from cvxdecomp.core.entries import sums
 from cvxdecomp.solvers.bundle.master import conic
 from cvxdecomp.solvers.bundle.master.newton import Newton
 from cvxdecomp.solvers.bundle.master.problem import Accuracy, Cuts, Failure, Iterate, MasterProblem
@@ -21,7 +20,7 @@ class MasterSolution:
     iterate: Iterate
     by_slot: list[Floats]  # A cut's share of its block, or a feasibility cut's multiplier.
     prices: Floats  # Of a unit of each block's value. A set's value is the distance to it.
-    violation_prices: Floats  # Of a unit beyond its feasibility cuts, its domain's included.
+    violation_prices: Floats  # Of a unit of each of `BundleModel.violations`.
 
 
 class MasterSolver:
@@ -60,13 +59,12 @@ class MasterSolver:
         program, chosen = self.setup.program, problem.cuts.chosen
         by_slot = [np.zeros(chosen[number].shape) for number in range(len(chosen))]
         _scatter(by_slot, problem.cuts, iterate.cuts)
-        prices = program.blocks.weight
-        violation_prices: Floats = np.zeros(len(prices))
-        if len(multipliers := iterate.feasibility):
-            _scatter(by_slot, problem.feasibility, multipliers)
-            owners = problem.feasibility.blocks
-            prices = prices + sums(owners, multipliers * ~problem.of_domains, len(prices))
-            violation_prices = sums(owners, multipliers, len(prices))
+        prices, count = program.blocks.weight, len(program.blocks)
+        violation_prices = np.zeros((2, count))
+        if len(iterate.feasibility):
+            _scatter(by_slot, problem.feasibility, iterate.feasibility)
+            np.add.at(violation_prices, problem.violated, iterate.feasibility)
+            prices = prices + np.where(program.blocks.valued, *violation_prices)
         x = np.minimum(np.maximum(problem.centre + iterate.step, program.lower), program.upper)
         return MasterSolution(x, iterate, by_slot, prices, violation_prices)
 

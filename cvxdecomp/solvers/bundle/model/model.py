@@ -78,13 +78,14 @@ class BundleModel:
         return self.objective(at, self.curvature.guess(at))
 
     def violations(self, at: ModelAt) -> Floats:
-        """How far each block is from its domain, or above its epigraph column."""
-        setup = self.setup
-        if not setup.any_capped:
-            return np.maximum(at.excluded, 0.0)
-        over = self.curvature.guess(at) + 2 * self.pool.errors
-        over -= setup.with_caps_raised(at.x)[setup.blocks.epigraph]
-        return np.maximum(np.maximum(at.excluded, np.where(setup.capped, over, 0.0)), 0.0)
+        """Two rows, in two units: each block's height above its cap, and its distance outside."""
+        setup, violations = self.setup, np.zeros((2, len(at.model)))
+        violations[1] = at.excluded
+        if setup.any_capped:
+            over = self.curvature.guess(at) + 2 * self.pool.errors
+            over -= setup.with_caps_raised(at.x)[setup.blocks.epigraph]
+            violations[0] = np.where(setup.capped, over, 0.0)
+        return np.maximum(violations, 0.0)
 
 
 def _usable(answers: Answers) -> Answers:

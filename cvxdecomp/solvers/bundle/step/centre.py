@@ -48,7 +48,7 @@ class StabilityCentre:
         )
         self.previous: Candidate | None = None
         self.incumbent = Incumbent()
-        self.penalties = np.zeros(len(self.setup.blocks))  # For a unit of each block's violation.
+        self.penalties = np.zeros((2, len(self.setup.blocks)))  # For a unit of each violation.
         self.calls_when_verified = 0
 
     @property
@@ -62,7 +62,7 @@ class StabilityCentre:
     def penalty(self, candidate: Candidate) -> float:
         if candidate.feasible:
             return 0.0
-        return float(self.penalties @ self.model.violations(candidate.at))
+        return float(np.vdot(self.penalties, self.model.violations(candidate.at)))
 
     def merit(self, candidate: Candidate) -> float:
         at = candidate.at

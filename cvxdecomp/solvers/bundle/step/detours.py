@@ -38,7 +38,8 @@ def beyond(
     )
     slopes = model.setup.groups.by_column(steepest) + np.abs(problem.gradient)
     if len(forces := start.iterate.feasibility):
-        slopes += problem.feasibility.rows.magnitudes.combination(forces * problem.of_domains)
+        of_domains = problem.outside & program.blocks.valued[problem.feasibility.blocks]
+        slopes += problem.feasibility.rows.magnitudes.combination(forces * of_domains)
     counted = region.columns | model.setup.groups.feeds
     metric = np.where(slopes > 0, slopes, wanted / region.extent) ** 2 * counted
     accuracy = Accuracy(ROUGH, ROUGH * wanted, wanted, faint=True)

@@ -113,9 +113,9 @@ class IncrementalEvaluation:
         changed = self._raised(trial.at, after, prices, trial.scale)
         if pool.refusals or self.setup.any_capped:
             refused = np.isinf(top.values) & (called | (after.excluded > 0))
-            overshoot = trial.violation_prices * np.maximum(after.excluded, 0)
+            overshoot = trial.distance_prices * np.maximum(after.excluded, 0)
             errors[refused] = rises[refused] = overshoot[refused]
-            changed |= refused | (model.violations(after) > 0)
+            changed |= refused | model.violations(after).any(axis=0)
         if lowest:  # An answer that changes nothing here may still raise the lower bound.
             scale = BOUND_NEWS * max(trial.gap, trial.tolerance)
             changed |= self._raised(lowest, pool.reread(lowest), prices, scale)

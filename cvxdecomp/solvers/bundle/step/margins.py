@@ -17,8 +17,8 @@ class Margins:
 
     def __init__(self, model: BundleModel) -> None:
         self.model = model
-        self.violations = np.zeros(len(model.setup.blocks))
-        self.widest = np.full(len(self.violations), np.inf)  # What the set may have room for.
+        self.violations = np.zeros((2, len(model.setup.blocks)))
+        self.widest = np.full_like(self.violations, np.inf)  # What the set may have room for.
 
     @property
     def needed(self) -> bool:
@@ -37,7 +37,7 @@ class Margins:
         if not self.needed:
             return []
         margins = np.minimum(self.violations, self.widest)
-        cost = float(penalties @ margins) / 2
+        cost = float(np.vdot(penalties, margins)) / 2
         budget = BUDGET * max(min(gap, HORIZON * expected), tolerance)
         return [part * margins * (1.0 if cost <= budget else budget / cost) for part in ATTEMPTS]
 

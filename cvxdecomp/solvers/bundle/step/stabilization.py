@@ -223,11 +223,12 @@ class Stabilization:
         bound, cuts = self.bound, problem.feasibility
         last = self.solution or (bound.minimum.solution if bound.minimum else None)
         errors = 2 * self.model.pool.errors * self.setup.capped
+        slack = cuts.slack - errors[cuts.blocks] * ~problem.outside
         for margins in self.margins.attempts(
             self.centre.penalties, bound.gap, accuracy.expected, bound.tolerance
         ):
-            slack = cuts.slack - (margins + errors)[cuts.blocks]
-            narrowed = replace(problem, feasibility=replace(cuts, slack=slack))
+            moved = replace(cuts, slack=slack - margins[problem.violated])
+            narrowed = replace(problem, feasibility=moved)
             found = self.masters.solve(narrowed, last, accuracy, region.extent, insist=False)
             if not isinstance(found, Failure):
                 return found
@@ -278,7 +279,7 @@ class Stabilization:
                 bound.gap,
                 bound.tolerance,
                 np.maximum(solution.prices, (lowest or solution).prices),
-                np.maximum(solution.violation_prices, (lowest or solution).violation_prices),
+                np.maximum(solution.violation_prices, (lowest or solution).violation_prices)[1],
                 solution.by_slot,
                 lowest.x if lowest else None,
                 thorough=cautious,

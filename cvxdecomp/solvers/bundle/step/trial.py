@@ -22,7 +22,7 @@ class TrialPoint:
     gap: float
     tolerance: float
     prices: Floats  # What a unit of each block's value costs,
-    violation_prices: Floats  # and a unit of its violation.
+    distance_prices: Floats  # and a unit of distance from its domain.
     multipliers: list[Floats]  # Of the master that chose it, by slot.
     lowest: Floats | None  # The cuts' minimizer, if that is known and is another point.
     thorough: bool  # Call every block that has no answer here.
