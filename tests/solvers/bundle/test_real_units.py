@@ -38,6 +38,24 @@ def test_the_currency_does_not_change_the_calls_beside_a_domain(seed):
     assert np.ptp([calls(dollar) for dollar in (1e-9, 1, 1e9)]) <= 3
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_worst_case_of_recourse_in_dollars_on_a_flat_domain(seed):
+    rng, unit, dollar = np.random.default_rng(seed), 1e4, 1e4
+    own, first, costs = rng.normal(size=(5, 4)), rng.normal(size=(5, 5)), rng.uniform(0.2, 2, 4)
+    needs = rng.random((6, 4)) @ own.T + first @ rng.random(5)
+    z, ys = cp.Variable(5, bounds=[0, 2]), cp.Variable((6, 4), nonneg=True)
+    rules = [own @ y + first @ z == need for y, need in zip(ys, needs, strict=True)]
+    optimum = cp.Problem(cp.Minimize(cp.sum(z) + cp.max(ys @ costs)), rules).solve(cp.HIGHS)
+    y, link, need = cp.Variable(4, nonneg=True), cp.Parameter(5), cp.Parameter(5)
+    second = cp.Problem(cp.Minimize(dollar * costs @ y), [own @ y + first @ link == need])
+    x = cp.Variable(5, bounds=[0, 2 * unit])
+    later = value_function(second, link, scenarios={need: unit * needs})(x)
+    problem = DecompProblem(dollar * cp.sum(x) + cp.max(later))
+    problem.solve(eps_rel=1e-7)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(unit * dollar * optimum, rel=1e-6)
+
+
 def test_a_square_that_would_cancel_if_expanded():
     x = cp.Variable(2, bounds=[0, 5e6])
     assert_solves(absolute(x[0] - 1e6) + 100 * cp.square(x[0] - 0.3 * x[1]), [], 0)

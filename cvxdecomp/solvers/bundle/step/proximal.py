@@ -65,7 +65,9 @@ class ProximalWeight:
         )
         ratio, unit, weight = error / trial.decrease, trial.decrease / squared, self.weight
         fitted = 2 * CAUTION * ratio * unit
-        if ratio < EXACT:
+        if weight > unit and self.model.violations(self.model.pool.reread(origin)).any():
+            self.weight = unit  # The feasibility cuts forced this step, and no weight shortens it.
+        elif ratio < EXACT:
             self.weight = 0.0 if weight < UNFELT * unit else weight / MOST_FALL
         elif not serious and self._at_a_kink(trial, evaluation, origin):
             return  # A shorter step would be as wrong.

@@ -224,9 +224,9 @@ class Stabilization:
         last = self.solution or (bound.minimum.solution if bound.minimum else None)
         errors = 2 * self.model.pool.errors * self.setup.capped
         slack = cuts.slack - errors[cuts.blocks] * ~problem.outside
-        for margins in self.margins.attempts(
-            self.centre.penalties, bound.gap, accuracy.expected, bound.tolerance
-        ):
+        # A wide margin can make a constraint bind that the cuts' minimizer gives no price.
+        prices = np.maximum(self.centre.penalties, 2 * last.violation_prices if last else 0.0)
+        for margins in self.margins.attempts(prices, bound.gap, accuracy.expected, bound.tolerance):
             moved = replace(cuts, slack=slack - margins[problem.violated])
             narrowed = replace(problem, feasibility=moved)
             found = self.masters.solve(narrowed, last, accuracy, region.extent, insist=False)
