@@ -30,5 +30,9 @@ class Overflow(OracleError):
     """A callback overflowed, or returned an infinity. A solver may try a shorter step."""
 
 
+class Unsolved(Overflow):
+    """A subproblem's solver failed at this point, which may well have a moderate value."""
+
+
 class LimitReached(Exception):
     """`max_calls` or `time_limit` ran out. The driver turns this into `user_limit`."""

@@ -19,11 +19,12 @@ from cvxdecomp.atoms.subproblems.form import ConicForm
 from cvxdecomp.atoms.subproblems.model import Failure, Solved, Subproblem, Subsolver
 from cvxdecomp.core.answers import Outside
 from cvxdecomp.core.arrays import Floats
-from cvxdecomp.errors import OracleError
+from cvxdecomp.errors import OracleError, Unsolved
 
 # Steps into the domain, in bands, for a boundary point that has no solution or no multiplier.
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
+USELESS = 0.5  # An answer that is off by this part of its value would only mislead.
 WIDTHS = (1e-3, 0.03, 1.0, 30.0)  # In bands: how far the relaxed subproblem may move the point.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
@@ -51,13 +52,13 @@ class Evaluator:
         if plane is not None and not clearly_separates(plane.normal, plane.offset, p, band / CLEAR):
             plane = None
         if result in self._hopeless:
-            raise OracleError(self._explain({result}))
+            raise self._error({result})
         distance = self._distance(p, band)
         if plane := distance if isinstance(distance, Outside) else plane:
             return _normalized(plane)
         assert not isinstance(distance, Outside)
         if distance is not None and distance.excess == np.inf:
-            raise OracleError(self._explain(set()))
+            raise self._error(set())
         return self._solve_at_boundary(p, band, distance, result)
 
     @property
@@ -153,8 +154,8 @@ class Evaluator:
                 break
         if not (best or self.model.integer.any() or Failure.LIMIT in failures):
             best = self._solve_relaxed(p, band)
-        if best is None:
-            raise OracleError(self._explain(failures))
+        if best is None or not (best.accurate or best.error < USELESS * abs(best.value)):
+            raise self._error(failures)
         return best
 
     def _solve_relaxed(self, p: Floats, band: Floats) -> Solved | None:
@@ -164,18 +165,22 @@ class Evaluator:
                 return read_relaxed(self.model, result, width * band)
         return None
 
-    def _explain(self, failures: set[Failure]) -> str:
+    def _error(self, failures: set[Failure]) -> OracleError:
         name = self.choice.name(self.model)
         if self.model.price and Failure.INFEASIBLE in failures:
-            return "the subproblem is infeasible, whatever the price. Check its constraints."
+            return OracleError(
+                "the subproblem is infeasible, whatever the price. Check its constraints."
+            )
         if Failure.NO_INTEGER_POINT in failures:
-            return f"{name} finds no integer point in the subproblem. Check its constraints."
+            return OracleError(
+                f"{name} finds no integer point in the subproblem. Check its constraints."
+            )
         if not self.model.price and Failure.UNBOUNDED in failures:
-            return (
+            return OracleError(
                 "the subproblem is unbounded, here and wherever else it is feasible. Check the "
                 "sense of its objective, and look for a missing constraint or sign."
             )
-        return (
+        return (OracleError if Failure.LIMIT in failures else Unsolved)(
             f"{name} could not solve the subproblem. It may be badly scaled, have an optimum that "
             "is not attained, or have met a limit set in its options. Give the Parameter this "
             "value and solve the subproblem with verbose=True."

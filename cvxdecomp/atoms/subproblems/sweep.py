@@ -14,7 +14,7 @@ from cvxdecomp.atoms.subproblems.model import Solved
 from cvxdecomp.core.answers import Outside, ScenarioReplies
 from cvxdecomp.core.arrays import Floats, Ints
 from cvxdecomp.core.certificates import is_cancelled
-from cvxdecomp.errors import OracleError
+from cvxdecomp.errors import OracleError, Unsolved
 from cvxdecomp.oracles.execution.batch import RowError
 
 
@@ -123,7 +123,7 @@ class Sweeper:
             try:
                 result = self.evaluator(own[row])(b[row], bands[row])
             except OracleError as error:
-                raise RowError(str(error), int(scenarios[row])) from error
+                raise RowError(str(error), int(scenarios[row]), type(error) is Unsolved) from error
             if isinstance(result, Outside):
                 (slopes[row], values[row]), errors[row], outside[row] = result, 0.0, True
             else:

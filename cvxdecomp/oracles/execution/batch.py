@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdecomp.core.answers import Answers, ScenarioReplies
 from cvxdecomp.core.arrays import Floats, Ints, segment_entries, starts_of
-from cvxdecomp.errors import ConvexityError, OracleError, Overflow
+from cvxdecomp.errors import ConvexityError, OracleError, Overflow, Unsolved
 from cvxdecomp.oracles.block_table import BlockTable, show, split
 from cvxdecomp.oracles.checks.replies import DOUBLE, BadReply, read_reply
 from cvxdecomp.oracles.checks.soundness import as_convex, faults_of, kind_of
@@ -23,9 +23,9 @@ PIECE_ROWS = 512  # Keeps a call's arrays small.
 class RowError(OracleError):
     """A batched callback failed on one of its rows."""
 
-    def __init__(self, message: str, row: int = 0) -> None:
+    def __init__(self, message: str, row: int = 0, unsolved: bool = False) -> None:
         super().__init__(message)
-        self.row = row
+        self.row, self.unsolved = row, unsolved
 
 
 class Batch:
@@ -145,6 +145,8 @@ class Batch:
         if isinstance(cause, ConvexityError):
             error = self.error(job, f"failed: {cause}", ConvexityError)
             vars(error)["other_point"] = cause.other_point
+        elif isinstance(cause, Unsolved) or (isinstance(cause, RowError) and cause.unsolved):
+            error = self.error(job, f"failed: {cause}", Unsolved)
         elif isinstance(cause, OracleError):
             error = self.error(job, f"failed: {cause}")
         else:

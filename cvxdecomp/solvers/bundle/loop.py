@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxdecomp.core.arrays import Floats
 from cvxdecomp.core.solution import UNBOUNDED, Duals, Ending
-from cvxdecomp.errors import LimitReached, Overflow
+from cvxdecomp.errors import LimitReached, Overflow, Unsolved
 from cvxdecomp.solvers.bundle.bound.lower_bound import Around, LowerBound
 from cvxdecomp.solvers.bundle.master.assembly import assemble
 from cvxdecomp.solvers.bundle.master.problem import Failure, MasterProblem
@@ -73,18 +73,22 @@ class Loop:
         try:
             evaluation = self.evaluation.evaluate(trial, self.region.extent)
         except Overflow as overflow:
-            if not (ending := self.test.check_overflow(trial)):
+            if not (ending := self.test.check_overflow(trial, overflow)):
                 self.retreat.begin(trial.at.x, overflow, self.region)
             return ending
-        self.retreat.end()
+        retreated = self.retreat.end()
         model.borrow(centre.at, NEGLIGIBLE * trial.scale)
         centre.reread()
         origin, serious = centre.at, centre.advance(evaluation, self.region)
         self.stabilization.learn(trial, evaluation, origin, self.region, serious)
         if self.test.looking and not self.test.count_look(evaluation.at, self.region):
             self.region = self.region.widened(self.region.gauge(trial.at.x))
+        # A short step that gains has shown how far it is safe to go.
+        informative = evaluation.informative or (
+            retreated and serious and trial.decrease > trial.tolerance
+        )
         # Most often the last bound is enough.
-        return self.test.check_bracket(self.region) or self._plan(evaluation.informative)
+        return self.test.check_bracket(self.region) or self._plan(informative)
 
     def verify(self) -> Ending | None:
         """Call the blocks that were skipped at the centre, which makes it an upper bound."""
@@ -226,8 +230,10 @@ class Loop:
         return self._solve_masters() if self.test.retry() else self._stalled()
 
     def _stalled(self) -> Ending:
-        if self.retreat.overflow and not self.test.closed_within:
-            raise self.retreat.overflow  # The minimum is at the edge of where a callback is finite.
+        if isinstance(overflow := self.retreat.overflow, Unsolved):
+            return self.test.stalled(str(overflow))
+        if overflow and not self.test.closed_within:
+            raise overflow  # The minimum is at the edge of where a callback is finite.
         if not self.test.closed_within and self._falls_far_out():
             return Ending(UNBOUNDED)
         return self.test.stalled()

@@ -8,6 +8,7 @@ import numpy as np
 from cvxdecomp.core.arrays import Floats
 from cvxdecomp.core.feasibility import FEASIBLE
 from cvxdecomp.core.solution import INACCURATE, OPTIMAL, UNBOUNDED, Ending
+from cvxdecomp.errors import Overflow, Unsolved
 from cvxdecomp.solvers.bundle.bound.lower_bound import LowerBound
 from cvxdecomp.solvers.bundle.model.model import BundleModel
 from cvxdecomp.solvers.bundle.model.pool import ModelAt
@@ -159,9 +160,10 @@ class TerminationTest:
         self.outgrown = self.outgrown if conclusive else region.radius
         return conclusive
 
-    def check_overflow(self, trial: TrialPoint) -> Ending | None:
+    def check_overflow(self, trial: TrialPoint, overflow: Overflow) -> Ending | None:
         """At a look it rules out the ray, and gives no cut by which to find another."""
-        return Ending(OPTIMAL) if self.looking and trial.decrease >= trial.tolerance else None
+        telling = trial.decrease >= trial.tolerance and not isinstance(overflow, Unsolved)
+        return Ending(OPTIMAL) if self.looking and telling else None
 
     def check(self, region: Region) -> Ending | None:
         if ending := self.check_bracket(region):

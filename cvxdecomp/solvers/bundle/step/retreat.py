@@ -32,5 +32,7 @@ class Retreat:
             centre.jump(anchor)
         self.point = anchor + (x - anchor) / SHORTENING
 
-    def end(self) -> None:
-        self.point, self._count = None, 0
+    def end(self) -> bool:
+        """Whether the last trial point was a step back."""
+        retreated, self.point, self._count = self.point is not None, None, 0
+        return retreated

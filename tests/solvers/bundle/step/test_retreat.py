@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from bundle_models import assert_solves
 
-from cvxdecomp import DecompProblem, OracleError, oracle
+from cvxdecomp import DecompProblem, OracleError, oracle, value_function
 
 
 @oracle
@@ -31,6 +31,24 @@ def test_a_barrier_that_is_infinite_outside_its_domain():
     barrier = oracle(lambda v: (-np.log(v).sum(), -1 / v) if v.min() > 0 else (np.inf, 0 * v))
     x, costs = cp.Variable(3, value=np.ones(3)), np.array([1, 30, 0.1])
     assert_solves(barrier(x) + costs @ x, [], 3 + np.log(costs).sum())
+
+
+def test_many_steps_back_on_the_way_to_a_distant_minimum():
+    rng = np.random.default_rng(0)
+    best, x = 1e7 * 10 ** rng.uniform(-4, 0, 12), cp.Variable(12)
+    x.value = np.full(12, best.mean())
+    inverse = oracle(lambda v: (1e11 / v, -1e11 / v**2) if v > 0 else (np.inf, 0.0))
+    objective = sum(inverse(entry) for entry in x) + 1e11 / best**2 @ x
+    assert_solves(objective, [], (2e11 / best).sum())
+
+
+@pytest.mark.parametrize("scenarios", [False, True])
+def test_a_subproblem_that_cannot_be_solved_at_a_bound(scenarios):
+    y, p, more = cp.Variable(2, nonneg=True), cp.Parameter(), cp.Parameter(value=0.0)
+    queues = cp.Problem(cp.Minimize(1e-3 * cp.sum(cp.inv_pos(y))), [cp.sum(y) == p + more])
+    delay = value_function(queues, p, scenarios={more: np.zeros(1)} if scenarios else None)
+    x = cp.Variable(nonneg=True)
+    assert_solves(cp.sum(delay(x)) + 1e3 * x, [], 4)
 
 
 def test_the_first_step_is_short():
