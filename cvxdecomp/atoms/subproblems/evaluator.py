@@ -24,7 +24,10 @@ from cvxdecomp.errors import OracleError, Unsolved
 # Steps into the domain, in bands, for a boundary point that has no solution or no multiplier.
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
-USELESS = 0.5  # An answer that is off by this part of its value would only mislead.
+SHARP, USELESS = (
+    1e-8,
+    0.5,
+)  # Errors, as parts of the value: one that will do, and one that misleads.
 WIDTHS = (1e-3, 0.03, 1.0, 30.0)  # In bands: how far the relaxed subproblem may move the point.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
@@ -152,8 +155,12 @@ class Evaluator:
                     break
             if Failure.LIMIT in failures or (best is not None and best.accurate):
                 break
-        if not (best or self.model.integer.any() or Failure.LIMIT in failures):
-            best = self._solve_relaxed(p, band)
+        # Along a ray that costs nothing, a solution may drift far out, and its slope with it.
+        sharp = best is not None and best.error <= SHARP * abs(best.value)
+        if not (sharp or self.model.integer.any() or Failure.LIMIT in failures):
+            best = min(
+                filter(None, [best, self._solve_relaxed(p, band)]), key=Solved.rank, default=None
+            )
         if best is None or not (best.accurate or best.error < USELESS * abs(best.value)):
             raise self._error(failures)
         return best

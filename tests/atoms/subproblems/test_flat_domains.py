@@ -58,6 +58,17 @@ def test_a_solution_far_smaller_than_the_limits_that_cancel(extra, miss):
     assert function(point).value == pytest.approx(2e-6 + extra(np.array([2e-6])).value, abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_free_variable_that_costs_nothing_does_not_drift_into_the_slope(seed):
+    rng, y, price = np.random.default_rng(seed), cp.Variable(3), cp.Parameter(3)
+    shares = rng.uniform(0.5, 2, 3)
+    cost = cp.square(y[0]) + price[0] * y[0] + y[1] + (1 - shares @ price) * y[2]
+    function = value_function(cp.Problem(cp.Minimize(cost), [y[1] >= 0]), price)
+    for point in near_plane(rng, shares, 1.0):
+        reply = function.callback.function(point)
+        assert abs(reply.value + point[0] ** 2 / 4) <= reply.error + 1e-12 < 1e-7
+
+
 @pytest.mark.parametrize("price", [False, True])
 def test_the_relaxed_subproblem_gives_the_value_and_the_slope_of_a_member(price):
     y, p = cp.Variable(2), cp.Parameter(2)
