@@ -101,6 +101,16 @@ def differences(s, rng):
     return slope + s.cost * 10 ** rng.uniform(0, 8) * valley, 0.0
 
 
+def valley(s, rng):
+    """One callback hides a faint slope along a floor that passes through zero."""
+    x = s.variable(rng.integers(2, 7))
+    size = x.leaf.size
+    axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    weights = 10 ** np.append(rng.uniform(-3, -1), rng.uniform(-1, 1, size - 1))
+    matrix, best = weights[:, None] * axes, rng.uniform(1, 20) * axes[0]
+    return s.term(pick(FUNCTIONS[:3], rng), x, matrix, -matrix @ best, s.cost), 0.0
+
+
 def convex_rule(s, rng, x, centre, radius, closed=False):
     """x lies in a ball, which is known by its function or by separation."""
     length, identity = s.length(), np.eye(len(centre))
@@ -143,6 +153,25 @@ def recourse(s, rng, curvature=None):
 
     later = sum(s.recourse(x, second_stage) for _ in range(rng.integers(1, 3)))
     return later + s.cost * pick(TERMS[::2], rng)(x.unit, s.length()) / 2 + tilt(s, rng, x)
+
+
+def risk(s, rng):
+    """The worst cases of a second stage with more equalities than variables, or a stiff penalty."""
+    x, inside = decision(s, rng)
+    own, moved = rng.normal(size=(3, 2)), rng.normal(size=(3, len(inside)))
+    penalty, curvature = pick([0, 100], rng), pick([None, *TERMS[1:3]], rng)
+
+    def second_stage(first):
+        y, length = s.variable(2, 0, outer=False, shifted=False).unit, s.length()
+        missing = length * (own @ (y - rng.uniform(size=2)) + moved @ (first - inside))
+        cost = rng.uniform(0.2, 2, 2) @ y + (curvature(y, s.length()) if curvature else 0)
+        if penalty:
+            cost += penalty * cp.sum(cp.neg(missing)) / length
+        return s.cost * cost, [cp.norm(length * y) <= 2 * length if penalty else missing == 0]
+
+    later = cp.hstack([s.recourse(x, second_stage) for _ in range(3)])
+    worst = cp.max(later) if rng.random() < 0.5 else cp.sum_largest(later, 2) / 2
+    return worst + s.cost * cp.norm1(x.unit) / 2 + tilt(s, rng, x)
 
 
 def dual(s, rng, flat=False):
@@ -234,4 +263,6 @@ KINDS = {
     "flat_domain": flat_domain,
     "unbounded": unbounded,
     "infeasible": infeasible,
+    "valley": valley,
+    "risk": risk,
 }

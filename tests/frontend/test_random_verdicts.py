@@ -11,27 +11,33 @@ from cvxdecomp import DecompProblem
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_default_method_is_right_in_any_units(kind):
-    reports = [trial(seed, kind) for seed in range(list(KINDS).index(kind), 24, len(KINDS))]
+    reports = [trial(seed, kind) for seed in range(list(KINDS).index(kind), 28, len(KINDS))]
     assert [str(report) for report in reports if report.grade != "right"] == []
 
 
 @pytest.mark.parametrize(
-    "seed",
+    ("seed", "kind"),
     [
-        pytest.param(2253, id="costs below the LP solver's tolerance"),
-        pytest.param(2349, id="huge multipliers on opposite cuts"),
-        pytest.param(2505, id="a domain with no interior"),
-        pytest.param(20313, id="a faint free column beside steep boxed ones"),
-        pytest.param(31611, id="a faint slope along a steep valley, far from the start"),
-        pytest.param(42126, id="a point a hair outside a quadratic subproblem's domain"),
-        pytest.param(42261, id="a point a hair off a flat domain"),
-        pytest.param(58919, id="two tiny balls that nearly meet"),
-        pytest.param(63284, id="an optimum that a long step beyond the region passes"),
-        pytest.param(68651, id="a row and a cut that meet only by rounding, far away"),
+        pytest.param(2253, "flat_domain", id="costs below the LP solver's tolerance"),
+        pytest.param(2349, "flat_domain", id="huge multipliers on opposite cuts"),
+        pytest.param(2505, "flat_domain", id="a domain with no interior"),
+        pytest.param(20313, "flat_domain", id="a faint free column beside steep boxed ones"),
+        pytest.param(
+            31611, "differences", id="a faint slope along a steep valley, far from the start"
+        ),
+        pytest.param(
+            42126, "qp_recourse", id="a point a hair outside a quadratic subproblem's domain"
+        ),
+        pytest.param(42261, "flat_domain", id="a point a hair off a flat domain"),
+        pytest.param(58919, "infeasible", id="two tiny balls that nearly meet"),
+        pytest.param(63284, "dual", id="an optimum that a long step beyond the region passes"),
+        pytest.param(
+            68651, "infeasible", id="a row and a cut that meet only by rounding, far away"
+        ),
     ],
 )
-def test_a_hard_model_is_right(seed):
-    assert trial(seed).grade == "right"
+def test_a_hard_model_is_right(seed, kind):
+    assert trial(seed, kind).grade == "right"
 
 
 def shift_the_point(problem):
