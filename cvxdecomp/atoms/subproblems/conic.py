@@ -48,7 +48,7 @@ class ConicSolver:
                         break
                 elif result is not Failure.UNKNOWN:
                     return result
-        return best or Failure.UNKNOWN
+        return self.form.with_rounding(p, best) if best else Failure.UNKNOWN
 
     def _attempts(
         self, p: Floats, program: ConicProgram, lengths: Floats

@@ -24,10 +24,7 @@ from cvxdecomp.errors import OracleError, Unsolved
 # Steps into the domain, in bands, for a boundary point that has no solution or no multiplier.
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
-SHARP, USELESS = (
-    1e-8,
-    0.5,
-)  # Errors, as parts of the value: one that will do, and one that misleads.
+SHARP = 1e-8  # An error of this part of the value is not worth another solve.
 WIDTHS = (1e-3, 0.03, 1.0, 30.0)  # In bands: how far the relaxed subproblem may move the point.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
@@ -161,7 +158,7 @@ class Evaluator:
             best = min(
                 filter(None, [best, self._solve_relaxed(p, band)]), key=Solved.rank, default=None
             )
-        if best is None or not (best.accurate or best.error < USELESS * abs(best.value)):
+        if best is None:
             raise self._error(failures)
         return best
 

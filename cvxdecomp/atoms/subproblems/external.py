@@ -43,9 +43,8 @@ class ExternalSolver:
         if proof is None or not np.isfinite(proof.bound):
             return Failure.UNKNOWN
         solved = self.form.solved(p, program, x, proof, proof.bound)
-        return solved._replace(
-            accurate=bool(self.integer.any()) or solved.error <= USELESS * (1 + terms)
-        )
+        accurate = bool(self.integer.any()) or solved.error <= USELESS * (1 + terms)
+        return self.form.with_rounding(p, solved._replace(accurate=accurate))
 
     def _proof(self, program: ConicProgram, x: Floats, claim: Claim, wanted: float) -> Proof | None:
         if self.integer.any():

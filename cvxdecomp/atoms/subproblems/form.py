@@ -14,6 +14,7 @@ from cvxdecomp.core.answers import Outside
 from cvxdecomp.core.arrays import Bools, Floats
 from cvxdecomp.core.certificates import CANCELLED, is_cancelled, refutation
 from cvxdecomp.core.conic import ConicProgram
+from cvxdecomp.core.entries import EPSILON
 from cvxdecomp.core.feasibility import ray
 from cvxdecomp.core.objective import Objective, Squares
 
@@ -65,10 +66,15 @@ class Slopes:
     def __init__(self, model: Subproblem, bounds: Bounds) -> None:
         moves = model.cost_map if model.price else -model.limit_map[bounds.kept]
         self.map, self.sign = for_products(moves.T), -1.0 if model.price else 1.0
-        self.magnitudes = abs(self.map)
+        self.magnitudes, self.direct = abs(self.map), np.abs(model.constant_map)
 
     def __call__(self, vectors: Floats) -> Floats:
         return (self.map @ vectors.T).T
+
+    def rounding(self, x: Floats, prices: Floats) -> Any:
+        """What the value may be off by, since large prices can cancel in the costs."""
+        terms = (self.magnitudes @ np.abs(x).T).T + self.direct
+        return EPSILON * (terms * np.abs(prices)).sum(axis=-1)
 
     def planes(self, rays: Floats, depths: Any, points: Floats) -> tuple[Floats, Any]:
         """The normals and offsets, from checked rays that exclude these points by these depths."""
@@ -130,6 +136,12 @@ class ConicForm:
         return Solved(
             float(value + constant), slope, error, x, partial(self.bounds.duals, z, proof.slopes)
         )
+
+    def with_rounding(self, p: Floats, solved: Solved) -> Solved:
+        """No other attempt would lessen this error, so it is added once the answer is judged."""
+        if not self.model.price:
+            return solved
+        return solved._replace(error=solved.error + self.slopes.rounding(solved.x, p))
 
     def plane(self, p: Floats, rough: Floats) -> Outside | None:
         """A bound on the domain, if this is nearly a ray, or else nearly a Farkas certificate."""

@@ -89,6 +89,8 @@ class LinearSolver:
         vectors = found.x if model.price else -found.y
         values = (instances.cost * found.x).sum(axis=1) + points @ model.constant_map
         values, slopes = values + model.constant, self.slopes(vectors) + model.constant_map
+        if model.price:
+            found.errors[:] += self.slopes.rounding(vectors, points)
         if (outside := found.depths > 0).any():
             outside &= found.statuses == (Status.UNBOUNDED if model.price else Status.INFEASIBLE)
             planes = self.slopes.planes(vectors[outside], found.depths[outside], points[outside])

@@ -72,10 +72,9 @@ class Loop:
         model.pool.credit(trial.multipliers)
         try:
             evaluation = self.evaluation.evaluate(trial, self.region.extent)
+            self.retreat.check_errors(trial, evaluation)
         except Overflow as overflow:
-            if not (ending := self.test.check_overflow(trial, overflow)):
-                self.retreat.begin(trial.at.x, overflow, self.region)
-            return ending
+            return self.test.check_overflow(trial, overflow) or self._back(trial.at.x, overflow)
         retreated = self.retreat.end()
         model.borrow(centre.at, NEGLIGIBLE * trial.scale)
         centre.reread()
@@ -98,8 +97,7 @@ class Loop:
                 self.bound.tolerance - self.bound.gap if closing else math.inf
             )
         except Overflow as overflow:
-            self.retreat.begin(self.centre.x, overflow, self.region)
-            return None
+            return self._back(self.centre.x, overflow)
         return self.test.check_bracket(self.region) or self._plan(news)
 
     def verification_is_due(self) -> bool:
@@ -228,6 +226,13 @@ class Loop:
         self.centre.jump(x)  # The feasible points were outside the region, or too few to find.
         self.region = self.region if self.region.streak else self.region.widened()
         return self._solve_masters() if self.test.retry() else self._stalled()
+
+    def _back(self, x: Floats, overflow: Overflow) -> Ending | None:
+        if self.retreat.begin(x, overflow, self.region):
+            return None
+        if isinstance(overflow, Unsolved) and self.centre.incumbent.point is not None:
+            return self._stalled()
+        raise overflow
 
     def _stalled(self) -> Ending:
         if isinstance(overflow := self.retreat.overflow, Unsolved):

@@ -31,6 +31,17 @@ def test_mixed_units_match_the_twin(kind, seed, length, worth, limit):
     check_twin(kind, seed, 10.0**length, 10.0**worth, min(length + 4, 8), limit)
 
 
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_the_error_covers_prices_that_cancel(curvature):
+    """Every node of a ring is priced, so a shift of all prices changes nothing."""
+    y, p, supply = cp.Variable(3, bounds=[0, 1e3]), cp.Parameter(3), np.array([0.1, 0.7, -0.8])
+    cost = cp.sum(y) + p @ (y - y[[1, 2, 0]] - supply)
+    problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(y) if curvature else cost))
+    function = value_function(problem, p).callback.function
+    near, far = (function(shift + np.array([0.0, 3, -2])) for shift in (0, 1e13))
+    assert abs(far.value - near.value) <= far.error + near.error
+
+
 @pytest.mark.parametrize("hair", [1e-7, 1e-2])
 def test_a_limit_that_nearly_vanishes_does_not_shrink_the_solution(hair):
     """Shortfalls cost 100 and supplies 1, so all is supplied."""
