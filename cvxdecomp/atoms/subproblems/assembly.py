@@ -13,6 +13,8 @@ from cvxdecomp.atoms.subproblems.stuffing import Stuffed, unreadable
 from cvxdecomp.atoms.subproblems.terms import NONE, Terms
 from cvxdecomp.core.arrays import Bools, Floats, Ints, starts_of
 
+NO_LIMIT, NO_SIZE = 1e20, 1e15  # The least such limit, and the least size that it lets x reach.
+
 
 class Assembled(NamedTuple):
     model: Subproblem
@@ -21,6 +23,25 @@ class Assembled(NamedTuple):
     data: Ints  # The columns of the table that `variation` reads.
     rows: Bools  # Which of CVXPY's rows and columns the model has.
     columns: Bools
+
+
+def without_huge_limits(assembled: Assembled) -> Assembled:
+    """Under a price, a limit that stands for none would make a cliff of the domain's edge.
+
+    Such rows become 0 <= 1, so that the others keep their places.
+    """
+    model, cones = assembled.model, assembled.model.cones
+    largest = abs(model.rows).max(axis=1).toarray() if model.rows.nnz else 0.0
+    huge = (model.limits >= NO_LIMIT) & (model.limits >= NO_SIZE * largest)
+    huge[: cones.zero] = huge[cones.zero + cones.nonneg :] = False
+    huge[assembled.variation.slacks.row] = False
+    if not (model.price and huge.any()):
+        return assembled
+    rows = sp.csr_array(sp.diags_array(1.0 * ~huge) @ model.rows)
+    rows.eliminate_zeros()
+    return assembled._replace(
+        model=replace(model, rows=rows, limits=np.where(huge, 1.0, model.limits))
+    )
 
 
 def check_terms(statement: Statement, stuffed: Stuffed) -> None:

@@ -7,7 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
 
-from cvxdecomp.atoms.subproblems.assembly import Assembled, assemble, check_terms
+from cvxdecomp.atoms.subproblems.assembly import (
+    Assembled,
+    assemble,
+    check_terms,
+    without_huge_limits,
+)
 from cvxdecomp.atoms.subproblems.band import usual_sizes
 from cvxdecomp.atoms.subproblems.domain import Domain, declared_domain
 from cvxdecomp.atoms.subproblems.model import digest
@@ -43,9 +48,9 @@ def compile_statement(statement: Statement, stuffed: Stuffed) -> tuple[Compiled,
     if not statement.random:
         assembled = assemble(stuffed, statement.price, declared)
         version = digest(assembled.model, assembled.domain, statement.maximize)
-        return Compiled(
-            assembled, declared, None, usual_sizes(assembled.model), version
-        ), stuffed.table
+        assembled = without_huge_limits(assembled)
+        usual = usual_sizes(assembled.model)
+        return Compiled(assembled, declared, None, usual, version), stuffed.table
     phi, terms, bounds = factored(stuffed, statement.price, declared)
     assembled = assemble(phi, statement.price, bounds)
     used = np.setdiff1d(np.r_[assembled.data, terms.datum], NONE)
@@ -53,6 +58,7 @@ def compile_statement(statement: Statement, stuffed: Stuffed) -> tuple[Compiled,
     linking = linking_of(terms, assembled.model.size, len(declared.lower), used)
     table = np.ascontiguousarray(stuffed.table[:, used])
     version = digest(assembled, declared, linking, table, statement.maximize)
+    assembled = without_huge_limits(assembled)
     usual = usual_sizes(scenario_model(assembled, linking, table[0]))
     return Compiled(assembled, declared, linking, usual, version), table
 

@@ -10,9 +10,10 @@ from cvxdecomp.solvers.bundle.step.evaluation import Evaluation
 from cvxdecomp.solvers.bundle.step.region import Region
 from cvxdecomp.solvers.bundle.step.trial import TrialPoint
 
-SHORTENING = 8  # Of the step, each time.
+PART = 1 / 8  # Of the step is left, each time.
 MOST_RETREATS = 12  # In a row. The step has then lost eleven digits.
-BLURRED = 1e3  # Errors so many times the centre's, and the tolerance, mean that a solver failed.
+BLURRED = 10  # Errors so many times the centre's are the point's fault.
+SHORT = 0.3  # The part of the tolerance that the first step back from such a point gives up.
 INEXACT = "The answers near the best point are too inexact to use. Rescale the subproblem."
 
 
@@ -21,7 +22,7 @@ class Retreat:
         self.centre = centre
         self.point: Floats | None = None  # The next trial point, while stepping back.
         self.overflow: Overflow | None = None  # The last one.
-        self._count = 0
+        self._count, self._part = 0, PART
 
     def begin(self, x: Floats, overflow: Overflow, region: Region) -> bool:
         """Aim from x towards a point at which the blocks were finite. False if there is none."""
@@ -35,18 +36,21 @@ class Retreat:
             centre.refresh(region)
         else:
             centre.jump(anchor)
-        self.point = anchor + (x - anchor) / SHORTENING
+        self.point, self._part = anchor + self._part * (x - anchor), PART
         return True
 
     def check_errors(self, trial: TrialPoint, evaluation: Evaluation) -> None:
-        """Raise if the answers are too inexact to tell anything, while the centre's are not."""
+        """Raise if the point only seems better, by errors that the centre's answers do not have."""
+        centre, model, there = self.centre, self.centre.model, evaluation.at
         blur = float(trial.prices @ evaluation.upper.errors)
-        if blur > trial.scale and self.centre.candidate.verified:
-            known = upper.answered(
-                self.centre.model.pool, self.centre.model.pool.reread(self.centre.at)
-            )
-            if blur > BLURRED * max(float(trial.prices @ known.errors), trial.tolerance):
-                raise Unsolved(INEXACT)
+        if not (blur > trial.scale and centre.candidate.verified):
+            return
+        known = upper.answered(model.pool, model.pool.reread(centre.at))
+        refuted = model.objective(there, there.model) > centre.merit(centre.candidate)
+        if blur > BLURRED * float(trial.prices @ known.errors) and not refuted:
+            if self.point is None:  # It may be on the very edge of a cliff, or of a domain.
+                self._part = max(1 - SHORT * trial.tolerance / trial.decrease, self._part)
+            raise Unsolved(INEXACT)
 
     def end(self) -> bool:
         """Whether the last trial point was a step back."""
