@@ -13,6 +13,7 @@ from cvxdecomp.core.arrays import Bools, Floats, Ints
 from cvxdecomp.core.entries import Entries, largest, sums
 from cvxdecomp.solvers.integer.exclusion import excluding
 from cvxdecomp.solvers.integer.model import Box, OuterModel
+from cvxdecomp.solvers.integer.tightening import tightened
 
 FEASIBILITY = 1e-8  # HiGHS's tolerance, on each row and on each integer.
 SLIPPAGE = 0.01  # The part of the gap's tolerance that all those rows together may give away.
@@ -91,10 +92,12 @@ class Formulation:
         moves = np.where(integer, np.inf, MOVE * np.where(indirect, excess, 1.0))
         moves += np.abs(origin) / lengths
         moves = np.append(moves, np.full(len(cost) - dim, MOVE))
+        equalities = int(model.closed_form.product.zero.sum())
+        constraints = (term < 0) & (np.arange(len(term)) >= equalities)
+        blended = Entries.of(blend @ rows).scaled(scale), blend @ limits
         scaled, sides = _equilibrated(
-            Entries.of(blend @ rows).scaled(scale),
-            blend @ limits,
-            int(model.closed_form.product.zero.sum()),
+            *tightened(*blended, constraints, steps, kinds),
+            equalities,
             np.where(term >= 0, scale[term], 0.0),
             Box(np.maximum(steps.lower, -moves), np.minimum(steps.upper, moves)),
             kinds,
