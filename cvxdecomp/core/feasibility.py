@@ -26,7 +26,7 @@ def is_feasible(
     if not len(problem.limits):
         return True
     if sizes is not None:
-        room = np.where(x > 0, problem.upper, np.where(x < 0, -problem.lower, np.inf))
+        room = np.maximum(np.where(x >= 0, problem.upper, 0), np.where(x <= 0, -problem.lower, 0))
         sizes = np.minimum(sizes, room)
     terms = problem.entries.magnitudes(x if sizes is None else sizes) + np.abs(problem.levels)
     with np.errstate(all="ignore"):

@@ -46,4 +46,6 @@ def usual_sizes(model: Subproblem) -> Floats:
     nothing = np.zeros(len(lower))
     joint = ConicProgram(Objective(nothing), sp.hstack(blocks, "csr"), limits, cones, lower, upper)
     with np.errstate(all="ignore"):
-        return np.maximum(typical_lengths(joint, joint.clip(nothing))[-model.size :], SMALLEST)
+        lengths = typical_lengths(joint, joint.clip(nothing))[-model.size :]
+    # A price is money over goods, and so may be far smaller than either.
+    return lengths if model.price else np.maximum(lengths, SMALLEST)

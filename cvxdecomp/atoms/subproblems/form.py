@@ -27,9 +27,11 @@ class Bounds:
 
     def __init__(self, model: Subproblem, varying: Bools | bool = False) -> None:
         self.count, cones = len(model.limits), model.cones
-        single = (np.diff(model.rows.indptr) == 1) & (np.diff(model.limit_map.indptr) == 0)
-        single[cones.zero + cones.nonneg :] = False
-        rows = np.flatnonzero(single & np.logical_not(varying))
+        fixed = (np.diff(model.limit_map.indptr) == 0) & np.logical_not(varying)
+        fixed[cones.zero + cones.nonneg :] = False
+        entries = np.diff(model.rows.indptr)
+        rows, empty = np.flatnonzero(fixed & (entries == 1)), fixed & (entries == 0)
+        empty[: cones.zero] = False
         firsts = model.rows.indptr[rows]
         columns, factors = model.rows.indices[firsts], model.rows.data[firsts]
         bounds = model.limits[rows] / factors
@@ -46,7 +48,9 @@ class Bounds:
         crossed = self.lower - self.upper > CANCELLED * np.abs(self.upper)
         self.lower = np.where(crossed, -np.inf, np.minimum(self.lower, self.upper))
         self.upper[crossed], self.owners[:, crossed] = np.inf, self.count
-        self.kept = np.setdiff1d(np.arange(self.count), rows[~crossed[columns]])
+        self.kept = np.setdiff1d(
+            np.flatnonzero(~(empty & (model.limits > 0))), rows[~crossed[columns]]
+        )
 
     def duals(self, multipliers: Floats, reduced: Floats) -> Floats:
         """Of all the model's rows, from those of the kept ones and from the reduced costs."""

@@ -135,10 +135,17 @@ class Polyhedron:
         stated = np.abs(cost) + np.abs(self.model.cost)
         of_columns = noise[:, self.height :]
         np.minimum(of_columns, share * stated, out=of_columns, where=stated > 0)
-        if ((violations > room) | (sizes > noise) & (slacks > room)).any():
+        rows, columns = np.s_[:, : self.height], np.s_[:, self.height :]
+        improvable = (slacks > room) & (sizes > noise)
+        if (violations > room).any() or improvable.any() or y[(slacks > room)[rows]].any():
             room = room + share * self.activities(instances, x, terms=True)
-            noise = noise + share * self.prices(instances, y, cost, terms=True)
-        improvable = (sizes > noise) & (slacks > room)
+            excused = share * self.prices(instances, y, cost, terms=True)
+            improvable = (slacks > room) & (sizes > noise + excused)
+            # Nor do they excuse the price of a slack row that pays a part of such a cost.
+            astray = y * (slacks > room)[rows]
+            forces = self.prices(instances, astray, 0.0, terms=True)[columns]
+            paying = ((forces > excused[columns]) & (stated > 0)).any(axis=1, keepdims=True)
+            improvable[rows] |= (astray != 0) & paying
         if improvable.any():  # These prices are no residuals, so they may pay all the way.
             moves = np.where(np.isfinite(slacks), slacks, np.maximum(reach, 1.0) * units)
             errors += (improvable * sizes * moves).sum(axis=1)

@@ -145,7 +145,7 @@ class Certificate:
         rest = self._closed.changed(lower=np.minimum(lower, upper), upper=upper)
         x = rest.clip(x)
         floors = _FLOOR * np.minimum(self._region.lengths, self._region.proven.width)
-        candidates = [x] if is_feasible(rest, x, np.maximum(np.abs(x), floors)) else []
+        candidates = [x] if is_feasible(self._closed, x, np.maximum(np.abs(x), floors)) else []
         if not held.all():
             best = solve_conic(rest, *self._accuracy, origin=x, attempts=_ATTEMPTS)
             candidates += [best.x] if best.feasible else []

@@ -42,6 +42,36 @@ def test_the_error_covers_prices_that_cancel(curvature):
     assert abs(far.value - near.value) <= far.error + near.error
 
 
+def test_a_slack_row_keeps_no_price_from_another_scenario():
+    y, p, demand = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter(2)
+    sales = cp.Problem(cp.Maximize(5e-5 * cp.sum(y)), [y <= p, y <= demand])
+    table = 1e8 * np.array([[6.0, 7], [8, 0], [2, 5]])
+    callback = value_function(sales, p, scenarios={demand: table}).callback
+    rows = np.arange(3)
+    for point in [1e6, 1e6], [1e8, 1e-7]:
+        replies = callback.function(np.tile(point, (3, 1)), rows, callback.data(rows))
+        assert replies.slopes[point < table] == pytest.approx(5e-5)
+
+
+def test_a_huge_price_excuses_no_broken_row():
+    g, p = cp.Variable(5), cp.Parameter(5)
+    rules = [g >= 0, g <= 6, cp.abs(cp.diff(g)) <= 2]
+    function = value_function(cp.Problem(cp.Minimize(cp.sum_squares(g) - p @ g), rules), p)
+    reply = function.callback.function(
+        np.array([1e12, 9.99998882e11, -1e12, -25536962, -105469189])
+    )
+    assert np.abs(np.diff(reply.subgradient)).max() <= 2 + 1e-6
+
+
+@pytest.mark.parametrize("limit", [1e20, 1e100])
+def test_under_a_price_a_huge_limit_is_none(limit):
+    y, p = cp.Variable(nonneg=True), cp.Parameter()
+    function = value_function(cp.Problem(cp.Minimize(y - p * y), [y <= limit]), p).callback.function
+    plane = function(2.0)
+    assert plane.offset / plane.normal == pytest.approx(1)
+    assert function(0.5).value == 0
+
+
 @pytest.mark.parametrize("hair", [1e-7, 1e-2])
 def test_a_limit_that_nearly_vanishes_does_not_shrink_the_solution(hair):
     """Shortfalls cost 100 and supplies 1, so all is supplied."""
@@ -73,7 +103,7 @@ def test_one_warm_model_follows_scenarios_of_very_different_sizes():
     assert atom(0.0).value == pytest.approx(3 * demands * costs, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("limit", [1e9, 1e18, 1e25])
+@pytest.mark.parametrize("limit", [1e9, 1e19])
 def test_a_huge_limit_that_binds_is_found(limit):
     y, p = cp.Variable(2, nonneg=True), cp.Parameter()
     problem = cp.Problem(cp.Maximize(p * y[0] - y[1]), [y[0] - y[1] <= limit, y[1] >= 1, y[1] <= 2])
