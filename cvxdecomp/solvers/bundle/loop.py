@@ -66,7 +66,9 @@ class Loop:
         trial = self._trial_point()
         if isinstance(trial, Ending):
             return trial if centre.incumbent.point is None else self._stalled()
-        if self.test.passes_over(trial, self.region):
+        if self.test.is_timid(trial, self.region):
+            if ending := self.test.outgrow(self.region):
+                return ending
             self.region = self.region.widened(self.region.gauge(trial.at.x))
             return self._plan(informative=True)
         model.pool.credit(trial.multipliers)

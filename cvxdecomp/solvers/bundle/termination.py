@@ -141,13 +141,15 @@ class TerminationTest:
                 return Ending(INACCURATE, CROSSED)
         return Ending(OPTIMAL) if self._closes(self.bound.everywhere) else None
 
-    def passes_over(self, trial: TrialPoint, region: Region) -> bool:
-        """Whether this look promises too little to tell anything, so that the region must grow."""
-        timid = self.looking and trial.decrease < trial.tolerance and not self.bound.enclosed
-        if not timid or region.limit or region.radius > FARTHEST * region.unit:
-            return False
+    def is_timid(self, trial: TrialPoint, region: Region) -> bool:
+        """Whether this look promises too little to be worth a call."""
+        timid = self.looking and trial.decrease < trial.tolerance
+        return timid and not (self.bound.enclosed or region.limit)
+
+    def outgrow(self, region: Region) -> Ending | None:
+        """The gap must close again in a wider region, if there is one."""
         self.outgrown = region.radius
-        return True
+        return Ending(OPTIMAL) if region.radius > FARTHEST * region.unit else None
 
     def count_look(self, there: ModelAt, region: Region) -> bool:
         """False if it was refused: the region must then grow past it."""

@@ -137,6 +137,7 @@ class Stabilization:
                 self.in_out.promised = decrease
         solution = solution or lowest
         assert solution is not None
+        solution = self._without_drift(problem, region, solution)
         trial = self._trial(problem, region, solution, lowest, cautious)
         if cautious or not self.curved:
             return trial
@@ -203,6 +204,19 @@ class Stabilization:
 
     def _estimate(self, at: ModelAt, expected: Floats) -> float:
         return self.model.objective(at, np.where(self.model.curvature.smooth, expected, at.model))
+
+    def _without_drift(
+        self, problem: MasterProblem, region: Region, solution: MasterSolution
+    ) -> MasterSolution:
+        """Along a level ray the point would follow the region out, and lose its digits there."""
+        held = self.proximal.weight or self.model.pool.touching().any()
+        if held or not region.is_crowded_by(solution.x):
+            return solution
+        decrease = self.decrease(problem, solution)
+        pulled = self.tilts.pulled(problem, region, decrease, spread=0.0)
+        accuracy = Accuracy(FREE_ACCURACY, EXACT * self.bound.tolerance, decrease)
+        nearer = self._within_margins(pulled, region, accuracy)
+        return nearer if nearer and not region.is_crowded_by(nearer.x) else solution
 
     def _lengthened(
         self, problem: MasterProblem, region: Region, solution: MasterSolution

@@ -26,7 +26,9 @@ class Tilts:
         self.narrow = bool(len(sizes) and sizes.max() < WIDE)
         self._queue: list[Floats] = []  # The tilts of the next rounds.
 
-    def pulled(self, problem: MasterProblem, region: Region, gap: float) -> MasterProblem:
+    def pulled(
+        self, problem: MasterProblem, region: Region, gap: float, spread: float = SPREAD
+    ) -> MasterProblem:
         """A faint pull to a random point moves the columns about which the cuts know nothing.
 
         Without it, a change travels along a chain of blocks at one link a round. A lone block has
@@ -34,7 +36,7 @@ class Tilts:
         """
         feeds, extent = self.model.setup.groups.feeds, region.extent
         proximal = PULL * gap / max(feeds.sum(), 1) * feeds / extent**2
-        spread = SPREAD * (len(self.model.setup.blocks) > 1)
+        spread *= len(self.model.setup.blocks) > 1
         slope = proximal * spread * extent * self.rng.normal(size=len(extent))
         return replace(problem.tilted(slope), proximal=proximal)
 
