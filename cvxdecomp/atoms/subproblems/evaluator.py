@@ -25,7 +25,13 @@ from cvxdecomp.errors import OracleError, Unsolved
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
 SHARP = 1e-8  # An error of this part of the value is not worth another solve.
-WIDTHS = (1e-3, 0.03, 1.0, 30.0)  # In bands: how far the relaxed subproblem may move the point.
+WIDTHS = (
+    1e-5,
+    1e-3,
+    0.03,
+    1.0,
+    30.0,
+)  # In bands: how far the relaxed subproblem may move the point.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
 
@@ -155,9 +161,12 @@ class Evaluator:
         # Along a ray that costs nothing, a solution may drift far out, and its slope with it.
         sharp = best is not None and best.error <= SHARP * abs(best.value)
         if not (sharp or self.model.integer.any() or Failure.LIMIT in failures):
-            best = min(
-                filter(None, [best, self._solve_relaxed(p, band)]), key=Solved.rank, default=None
-            )
+            relaxed = self._solve_relaxed(p, band)
+            # Its error is that at its own solution, which the relaxation makes small.
+            if relaxed and (
+                best is None or (relaxed.rank() < best.rank() and relaxed.agrees(best))
+            ):
+                best = relaxed
         if best is None:
             raise self._error(failures)
         return best

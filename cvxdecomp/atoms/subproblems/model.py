@@ -23,6 +23,7 @@ from cvxdecomp.core.program import Cones
 
 # A share of a sum's terms: less than the band, and enough that a larger sum has seven good digits.
 RESIDUE = 1e-9
+COST_RESIDUE = 1e-13  # Prices that shift together cancel so far, and their differences still count.
 
 
 class Quadratic(NamedTuple):
@@ -89,7 +90,7 @@ class Subproblem:
         """
         base, moves = (self.cost, self.cost_map) if self.price else (self.limits, self.limit_map)
         sums, terms = base + moves @ p, np.abs(base) + abs(moves) @ np.abs(p)
-        return np.where(np.abs(sums) < RESIDUE * terms, sums, 0.0)
+        return np.where(np.abs(sums) < (COST_RESIDUE if self.price else RESIDUE) * terms, sums, 0.0)
 
 
 class Variation(NamedTuple):
@@ -144,6 +145,9 @@ class Solved(NamedTuple):
     x: Floats
     duals: Callable[[], Floats]  # The Lagrangian adds duals' (rows x - limits).
     accurate: bool = True  # Whether it is not worth another attempt.
+
+    def agrees(self, other: "Solved") -> bool:
+        return abs(self.value - other.value) <= self.error + other.error
 
     def rank(self) -> tuple[bool, float]:
         """The better of two has the lesser."""
