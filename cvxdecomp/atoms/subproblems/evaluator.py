@@ -113,7 +113,9 @@ class Evaluator:
         empty = Failure.UNBOUNDED if model.price else Failure.INFEASIBLE
         for _ in range(SCALES):
             for solver in self._distance_solvers:
-                if (result := solver.solve(np.concatenate([p, allowance]))) is empty:
+                result = solver.solve(np.concatenate([p, allowance]))
+                # The plane allows for the rounding of p's terms, which alone can make such a proof.
+                if result is empty and solver.plane and solver.plane.offset < 0:
                     return Outside(np.zeros_like(p), -1.0)
                 if isinstance(result, Solved):
                     break

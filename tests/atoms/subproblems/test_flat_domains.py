@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxdecomp import value_function
+from cvxdecomp import Outside, value_function
 
 
 def near_plane(rng, shares, unit):
@@ -67,6 +67,16 @@ def test_a_free_variable_that_costs_nothing_does_not_drift_into_the_slope(seed):
     for point in near_plane(rng, shares, 1.0):
         reply = function.callback.function(point)
         assert abs(reply.value + point[0] ** 2 / 4) <= reply.error + 1e-12 < 1e-7
+
+
+def test_the_rounding_of_shifted_prices_does_not_empty_the_domain():
+    """The ring costs nothing in all, so the prices that balance its arcs are members."""
+    y, price, costs = cp.Variable(3, nonneg=True), cp.Parameter(3), np.array([1e-6, 2e-6, -3e-6])
+    ring = cp.Problem(cp.Minimize(costs @ y + price @ (y - y[[2, 0, 1]])))
+    function = value_function(ring, price).callback.function
+    for shift in np.random.default_rng(0).uniform(-2, 2, 30):
+        reply = function(shift + np.append(0, np.cumsum(costs[:2])))
+        assert not isinstance(reply, Outside) and abs(reply.value) < 1e-9
 
 
 @pytest.mark.parametrize("price", [False, True])
