@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxdecomp.core.arrays import Floats
 from cvxdecomp.core.solution import UNBOUNDED, Duals, Ending
-from cvxdecomp.errors import LimitReached, Overflow, Unsolved
+from cvxdecomp.errors import LimitReached, OracleError, Overflow, Unsolved
 from cvxdecomp.solvers.bundle.bound.lower_bound import Around, LowerBound
 from cvxdecomp.solvers.bundle.master.assembly import assemble
 from cvxdecomp.solvers.bundle.master.problem import Failure, MasterProblem
@@ -256,7 +256,7 @@ class Loop:
             assert best.point is not None
             centre.jump(best.point + step)
             self.region = self.region.following(centre.x)
-            with suppress(Overflow):
+            with suppress(OracleError):  # No callback need work so far out.
                 self._evaluate_centre(math.inf)
             if not centre.incumbent.upper < best.upper - self.setup.tolerance(best.upper):
                 centre.candidate, self.region = kept

@@ -28,4 +28,4 @@ LOOK = 2  # Each promises so many tolerances.
 # No finite number of calls proves that an oracle falls for ever. One is taken to, if it still
 # falls so many times further out than the start, along a ray of the closed-form constraints.
 FARTHEST = 1e14
-FAR_OUT = 1e6  # A solve that stalls so far out calls two points beyond `FARTHEST` to find out.
+FAR_OUT = 1e3  # A solve that stalls so far out calls two points beyond `FARTHEST` to find out.
