@@ -25,13 +25,7 @@ from cvxdecomp.errors import OracleError, Unsolved
 NUDGES = (0.0, 1.0, 10.0, 100.0)
 CLEAR = 10  # Bands.
 SHARP = 1e-8  # An error of this part of the value is not worth another solve.
-WIDTHS = (
-    1e-5,
-    1e-3,
-    0.03,
-    1.0,
-    30.0,
-)  # In bands: how far the relaxed subproblem may move the point.
+WIDTHS = 1e-5, 1e-3, 0.03, 1.0, 30.0  # The bands by which a relaxed subproblem may move p.
 FLAT = 1e-3  # The normal has 1-norm one outside the domain, and vanishes in its interior.
 SCALES = 3  # How many times the distance is sought, each time without the larger entries' bands.
 

@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvxdecomp.core.arrays import Floats
+from cvxdecomp.core.certificates import CANCELLED
 from cvxdecomp.core.solution import UNBOUNDED, Duals, Ending
 from cvxdecomp.errors import LimitReached, OracleError, Overflow, Unsolved
 from cvxdecomp.solvers.bundle.bound.lower_bound import Around, LowerBound
@@ -251,14 +252,17 @@ class Loop:
         if (ray := self.test.way_out(region, FAR_OUT)) is None:
             return False
         step = ray * max(FARTHEST * region.unit, region.radius)
+        terms = float(self.problem.steepness() @ np.abs(step))
+        before = centre.candidate, centre.incumbent, region
         for _ in range(2):
-            best, kept = centre.incumbent, (centre.candidate, self.region)
+            best = centre.incumbent
             assert best.point is not None
             centre.jump(best.point + step)
             self.region = self.region.following(centre.x)
             with suppress(OracleError):  # No callback need work so far out.
                 self._evaluate_centre(math.inf)
-            if not centre.incumbent.upper < best.upper - self.setup.tolerance(best.upper):
-                centre.candidate, self.region = kept
+            # Along a level ray, a callback's rounding alone would seem a gain.
+            if best.upper - centre.incumbent.upper <= max(self.bound.tolerance, CANCELLED * terms):
+                centre.candidate, centre.incumbent, self.region = before
                 return False
         return True

@@ -156,9 +156,8 @@ class TerminationTest:
         conclusive = bool(region.limit or not self.model.violations(there).any())
         assert self.closed_within is not None
         level = self.closed_within[0] - self.bound.tolerance
-        self.looks.note(
-            self.model.objective(there, there.model) - level if conclusive else math.inf
-        )
+        excess = self.model.objective(there, there.model) - level
+        self.looks.note(excess if conclusive else math.inf)
         self.outgrown = self.outgrown if conclusive else region.radius
         return conclusive
 
