@@ -1,6 +1,8 @@
 """A conic problem restated for Clarabel, whose tolerances suppose that everything is about 1."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from cvxdecomp.core.program import Cones
 
 FAR = 1e6  # A limit this many lengths away is left out.
 NOISE = 1e-7  # A share of its length below which a coordinate of Clarabel's answer means nothing.
-_SWEEPS = 4  # How many rows away a known size is passed on.
+_SWEEPS = 6  # How many rows away a known size is passed on.
 _PLAUSIBLE = 1e8, 1e15  # Slack limits suggest lengths in this order. Larger ones mean "no limit".
 
 
@@ -129,14 +131,20 @@ def typical_lengths(problem: ConicProgram, origin: Floats, known: Floats | None 
     constant = np.bincount(row, minlength=count) == 0
     lengths = np.zeros(dim) if known is None else known.copy()
 
+    inferences: list[Callable[[Floats], None]] = [lambda sizes: None]
+    if not product.polyhedral:
+        inferences += [product.complete, partial(product.guess, constant=constant[: product.size])]
+
     def spread(seeds: Floats) -> bool:
         for _ in range(_SWEEPS):
             if lengths.all():
                 break
             rows = np.maximum(seeds, largest(row, value * lengths[column], count))
-            if not product.polyhedral:
-                product.complete(rows[: product.size], constant[: product.size])
-            told = (rows[row] > 0) & (lengths[column] == 0)
+            # The surer source first: in a tower of cones, the next sweep may make a guess needless.
+            for infer in inferences:
+                infer(rows[: product.size])
+                if (told := (rows[row] > 0) & (lengths[column] == 0)).any():
+                    break
             if not told.any():
                 break
             votes = np.bincount(column[told], minlength=dim)

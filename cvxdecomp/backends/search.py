@@ -48,6 +48,7 @@ class ConicAnswer:
     x: Floats  # Within the bounds. The best feasible point, or else the last iterate.
     multipliers: Floats  # Of the rows. A Farkas certificate if the verdict is "infeasible".
     slopes: Floats  # Of the Lagrangian. Their negatives are the multipliers of the bounds.
+    rotated: Floats  # As in a `Proof`.
     verdict: Verdict = "unproven"
     lower: float = -math.inf
     upper: float = math.inf  # The objective at x, if x is feasible.
@@ -74,7 +75,8 @@ class Search:
         self._problem, self._deadline, self._options = problem, deadline, options
         self._absolute, self._relative = absolute, relative
         nothing = np.zeros(problem.dim)
-        self._answer = ConicAnswer(problem.clip(nothing), np.zeros(len(problem.limits)), nothing)
+        unpriced = np.zeros(len(problem.limits))
+        self._answer = ConicAnswer(problem.clip(nothing), unpriced, nothing, unpriced)
         self._charged = math.inf  # The best point's value, plus the price of its violations.
         self._start = self._ceilings = nothing
         self._searched = False  # For the steepest ray.
@@ -219,7 +221,9 @@ class Search:
                 value, slack = problem.objective.value(point), problem.slack(point)
             if self._is_feasible(point, slack, frame):
                 charged = value + self._price(slack, z)
-                if charged < self._charged:
+                # A point below the proven bound was feasible only by too long a length.
+                undercut = answer.lower - answer.upper > tolerance >= abs(charged - answer.lower)
+                if charged < self._charged or undercut:
                     answer.x, answer.upper, self._charged = point, value, charged
             gap = max(self._charged - answer.lower, answer.lower - answer.upper)
             if answer.feasible and gap <= self._tolerance(answer.upper):
@@ -257,7 +261,7 @@ class Search:
 
     def _record(self, proof: Proof) -> None:
         answer = self._answer
-        answer.lower, answer.multipliers, answer.slopes, _ = proof
+        answer.lower, answer.multipliers, answer.slopes, _, answer.rotated = proof
 
     def _tolerance(self, value: float) -> float:
         return max(self._absolute, self._relative * abs(value) if math.isfinite(value) else 0.0)

@@ -63,6 +63,7 @@ class Proof(NamedTuple):
     multipliers: Floats  # Of the rows, in the dual cones.
     slopes: Floats  # Of the Lagrangian. Their negatives are the multipliers of the bounds.
     terms: Floats  # For `is_cancelled`.
+    rotated: Floats  # The multipliers of `entries`. Rotating back would lose the small ones.
 
 
 def lower_bound(
@@ -138,7 +139,7 @@ class _Lagrangian:
 
     def proof(self, trial: _Trial) -> Proof:
         multipliers = self._problem.product.rotation.times(trial.z)
-        return Proof(trial.bound, multipliers, trial.slopes, trial.terms)
+        return Proof(trial.bound, multipliers, trial.slopes, trial.terms, trial.z)
 
     def best(self, z: Floats, rotated: bool, tolerance: float, enough: float) -> _Trial:
         product = self._problem.product

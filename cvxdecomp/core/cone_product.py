@@ -172,7 +172,7 @@ class ConeProduct:
             parts.append((np.repeat(index, len(i)), np.tile(index, len(i)), block))
         return diagonal(steps).plus(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def complete(self, sizes: Floats, constant: Bools) -> None:
+    def complete(self, sizes: Floats) -> None:
         """Replace zeros by the sizes at which rows would meet the others of their cone."""
         tails = largest(self.tail_cone, sizes[self.tails], self.means)
         bases = sizes[self.bases]
@@ -183,6 +183,9 @@ class ConeProduct:
         sizes[self.tails] = np.where(tails > 0, tails, known * (unknown == 0))[self.tail_cone]
         x, y, _ = self.triples
         sizes[x] = np.where(sizes[x] > 0, sizes[x], sizes[y])
+
+    def guess(self, sizes: Floats, constant: Bools) -> None:
+        """Replace the zeros that `complete` leaves by the largest size in their cone."""
         # Beside a constant, as in x^2 <= 1 * t, one unknown says nothing about another.
         rest = sizes == 0
         rest[self.bases] &= self.most(constant.astype(float))[self.bases] == 0

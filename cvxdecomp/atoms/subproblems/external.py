@@ -48,8 +48,8 @@ class ExternalSolver:
 
     def _proof(self, program: ConicProgram, x: Floats, claim: Claim, wanted: float) -> Proof | None:
         if self.integer.any():
-            nothing = np.zeros(program.dim)
-            return Proof(claim.bound, np.zeros(len(program.limits)), nothing, nothing)
+            nothing, unpriced = np.zeros(program.dim), np.zeros(len(program.limits))
+            return Proof(claim.bound, unpriced, nothing, nothing, unpriced)
         if claim.multipliers is None:
             return None
         return lower_bound(program, x, claim.multipliers, tolerance=wanted)

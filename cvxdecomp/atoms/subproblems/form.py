@@ -130,7 +130,7 @@ class ConicForm:
         model, z = self.model, proof.multipliers
         value, constant = program.objective.value(x), model.constant + model.constant_map @ p
         # To first order, this is what the objective gains by missing rows within their tolerance.
-        products = -(program.product.unrotation.times(z)) * program.slack(x)
+        products = -proof.rotated * program.slack(x)
         gain = np.maximum(np.bincount(program.product.cone, products), 0.0).sum()
         terms = np.abs(program.objective.cost) @ np.abs(x) + np.abs(z) @ np.abs(program.limits)
         error = abs(value - lower) + gain + ROUNDING * (terms + abs(value) + abs(constant))

@@ -56,6 +56,20 @@ def test_the_worst_case_of_recourse_in_dollars_on_a_flat_domain(seed):
     assert problem.value == pytest.approx(unit * dollar * optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize("nested", [False, True], ids=["closed form", "subproblem"])
+@pytest.mark.parametrize("power", [-1, 3])
+@pytest.mark.parametrize("unit", [1e5, 1e10])
+def test_powers_of_raw_quantities(unit, power, nested):
+    """The total is best split evenly."""
+    x, y, share = cp.Variable(3, nonneg=True), cp.Variable(3), cp.Parameter(3)
+    cost = cp.sum(cp.power(y if nested else x, power)) / unit**power
+    if nested:
+        cost = value_function(cp.Problem(cp.Minimize(cost), [y == share]), share)(x)
+    problem = DecompProblem(cost, [cp.sum(x) == 21 * unit])
+    assert problem.solve() == pytest.approx(3 * 7.0**power, rel=2e-6, abs=1e-6)
+    assert problem.status == "optimal"
+
+
 def test_a_square_that_would_cancel_if_expanded():
     x = cp.Variable(2, bounds=[0, 5e6])
     assert_solves(absolute(x[0] - 1e6) + 100 * cp.square(x[0] - 0.3 * x[1]), [], 0)
