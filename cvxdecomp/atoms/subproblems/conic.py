@@ -81,8 +81,9 @@ class ConicSolver:
     def _estimated(self, p: Floats, program: ConicProgram, lengths: Floats) -> Solved | Failure:
         """With no interior, there may be no multipliers that cancel every slope.
 
-        A slope that nearly cancels is then charged for a move of the solution's own size. Any
-        other shows that the lengths were too short, and that the point may be far from optimal.
+        A slope that nearly cancels is then charged for a move of its column's own size, and one
+        that is only faint beside a penalty for the longest move of any column. Any other shows that
+        the lengths were too short, and that the point may be far from optimal.
         """
         scaled = Scaled(program, Frame(program.clip(np.zeros(program.dim)), lengths))
         settings = {**clarabel.CERTIFYING, **clarabel.tolerances(GAP / 100), **self.options}
@@ -96,10 +97,11 @@ class ConicSolver:
         near = program.changed(lower=program.clip(x - reach), upper=program.clip(x + reach))
         proof = lower_bound(near, x, z, tolerance=np.inf, rotated=True)
         far = np.where(proof.slopes > 0, near.lower > program.lower, near.upper < program.upper)
-        residual = max(LOOSE, MARGIN * self.feasible) * proof.terms
-        if (np.abs(proof.slopes) > residual)[far].any():
+        left, share = np.abs(proof.slopes) * far, max(LOOSE, MARGIN * self.feasible)
+        if left.max() > share * proof.terms.max():
             return Failure.UNKNOWN
-        solved = self._judged(self.form.solved(p, program, x, proof, proof.bound), program, lengths)
+        bound = proof.bound - reach.max() * left[left > share * proof.terms].sum()
+        solved = self._judged(self.form.solved(p, program, x, proof, bound), program, lengths)
         return solved._replace(accurate=solved.accurate and is_feasible(program, x, asked))
 
     def _judged(self, solved: Solved, program: ConicProgram, lengths: Floats) -> Solved:
