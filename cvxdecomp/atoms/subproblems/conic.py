@@ -41,9 +41,11 @@ class ConicSolver:
             # What rounding leaves of a limit says nothing about the solution's size.
             plain = self.form.program(p, True) if self.form.model.residue(p).any() else program
             lengths = typical_lengths(plain, program.clip(np.zeros(program.dim)))
-            for result in self._attempts(p, program, lengths):
+            for result, proven in self._attempts(p, program, lengths):
                 if isinstance(result, Solved):
-                    best = min(best or result, result, key=Solved.rank)
+                    # An estimate's error is no proof, so it cannot overrule another answer.
+                    if not best or (result.rank() < best.rank() if result.agrees(best) else proven):
+                        best = result
                     if best.accurate:
                         break
                 elif result is not Failure.UNKNOWN:
@@ -52,12 +54,12 @@ class ConicSolver:
 
     def _attempts(
         self, p: Floats, program: ConicProgram, lengths: Floats
-    ) -> Iterator[Solved | Failure]:
+    ) -> Iterator[tuple[Solved | Failure, bool]]:
         if self.feasible == FEASIBLE:  # A looser point would not pass for a proof.
-            yield self._proven(p, program, lengths, attempts=QUICK)
-        yield self._estimated(p, program, lengths)
-        yield self._proven(p, program, lengths)
-        yield self._estimated(p, program, np.ones_like(lengths))
+            yield self._proven(p, program, lengths, attempts=QUICK), True
+        yield self._estimated(p, program, lengths, lengths.max()), False
+        yield self._proven(p, program, lengths), True
+        yield self._estimated(p, program, np.ones_like(lengths), lengths.max()), False
 
     def _proven(
         self, p: Floats, program: ConicProgram, lengths: Floats, **effort: Any
@@ -78,7 +80,9 @@ class ConicSolver:
             form.solved(p, program, answer.x, answer, answer.lower), program, lengths
         )
 
-    def _estimated(self, p: Floats, program: ConicProgram, lengths: Floats) -> Solved | Failure:
+    def _estimated(
+        self, p: Floats, program: ConicProgram, lengths: Floats, longest: float
+    ) -> Solved | Failure:
         """With no interior, there may be no multipliers that cancel every slope.
 
         A slope that nearly cancels is then charged for a move of its column's own size, and one
@@ -100,7 +104,7 @@ class ConicSolver:
         left, share = np.abs(proof.slopes) * far, max(LOOSE, MARGIN * self.feasible)
         if left.max() > share * proof.terms.max():
             return Failure.UNKNOWN
-        bound = proof.bound - reach.max() * left[left > share * proof.terms].sum()
+        bound = proof.bound - max(reach.max(), longest) * left[left > share * proof.terms].sum()
         solved = self._judged(self.form.solved(p, program, x, proof, bound), program, lengths)
         return solved._replace(accurate=solved.accurate and is_feasible(program, x, asked))
 

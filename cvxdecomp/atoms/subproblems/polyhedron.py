@@ -132,10 +132,13 @@ class Polyhedron:
         room = share * np.minimum(reach, 1.0) * units
         # Units may date from a point of another size, so they excuse no part of a stated cost.
         noise = share * np.minimum(dearest, worth) / (units * np.maximum(reach / SIZE**2, 1.0))
+        # A column that costs nothing is excused only for the forces of prices that are noise.
         stated = np.abs(cost) + np.abs(self.model.cost)
-        of_columns = noise[:, self.height :]
-        np.minimum(of_columns, share * stated, out=of_columns, where=stated > 0)
         rows, columns = np.s_[:, : self.height], np.s_[:, self.height :]
+        faint, most = np.where(sizes[rows] <= noise[rows], y, 0.0), share * stated
+        if faint.any():
+            most += (stated == 0) * self.prices(instances, faint, 0.0, terms=True)[columns]
+        np.minimum(noise[columns], most, out=noise[columns])
         improvable = (slacks > room) & (sizes > noise)
         if (violations > room).any() or improvable.any() or y[(slacks > room)[rows]].any():
             room = room + share * self.activities(instances, x, terms=True)

@@ -173,7 +173,7 @@ class TerminationTest:
         upper, regional = centre.incumbent.upper, bound.within(region)
         if self.closed_within and upper < self.closed_within[0]:
             self.closed_within, self.looks = None, Looks()  # There are better points beyond.
-        if self._closes(regional) and not region.is_crowded_by(centre.x):
+        if self._closes(regional) and (region.limit or region.gauge(centre.x) <= CROWDED):
             if region.limit and self._incumbent_gauge(region) > NEAR_EDGE:
                 return Ending(INACCURATE, PRESSED)
             self.closed_within = regional, region.radius

@@ -53,6 +53,28 @@ def test_a_slack_row_keeps_no_price_from_another_scenario():
         assert replies.slopes[point < table] == pytest.approx(5e-5)
 
 
+def test_a_loosely_feasible_estimate_does_not_overrule_a_proof():
+    def path(level, worth):
+        y, p = cp.Variable(2), cp.Parameter(2, value=level + np.array([179.476, 2.958]))
+        cost = cp.sum(cp.huber(y - level - np.array([5, 3]))) + cp.sum_squares(cp.diff(y))
+        rules = [cp.abs(cp.diff(y)) <= 2, y <= p]
+        return cp.Problem(cp.Minimize(worth * cost), rules), p
+
+    problem, p = path(1e6, 1e9)
+    reply = value_function(problem, p).callback.function(p.value)
+    assert reply.value == pytest.approx(1e9 * path(0, 1)[0].solve(cp.CLARABEL), rel=1e-5)
+
+
+def test_a_free_route_beside_a_huge_penalty_is_not_taken_for_noise():
+    """The solver's units are those in which the free route was last unused."""
+    y, p = cp.Variable(2, nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(2e-9 * y[0]), [cp.sum(y) >= 5e6, y[1] <= p])
+    form = value_function(problem, p).callback.function.evaluator().solver.form
+    instance = form.instances(np.array([[4e6]]), np.zeros((1, 0)))
+    x, prices, units = np.array([[5e6, 0]]), np.array([[-2e-9, 0]]), np.array([1e5, 1e5, 1e5, 1e-8])
+    assert form.judged(instance, x, prices, units, 1.0, 2e-9)[2].any()
+
+
 def test_a_huge_price_excuses_no_broken_row():
     g, p = cp.Variable(5), cp.Parameter(5)
     rules = [g >= 0, g <= 6, cp.abs(cp.diff(g)) <= 2]

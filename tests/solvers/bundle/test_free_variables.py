@@ -106,6 +106,7 @@ UNBOUNDED = {
     "through the oracle": lambda x: absolute(x[0]) / 2 - x[0] + squares(x[1]),
     "with a cone": lambda x: absolute(x[0]) / 2 - x[0] + cp.norm(x) / 10,
     "beside the oracle": lambda x: absolute(x[0]) - x[1],
+    "in mixed units": lambda x: rising(-x[0]) + cp.norm(cp.hstack([x[0] - 1e11 * x[1], 1])) * 2,
     "along steep squares": lambda x: 1e-4 * rising(-x[0]) + 100 * cp.square(x[0] - x[1]),
     "under a maximum in millions": lambda x: cp.maximum(1e12 * rising(x[0]), 1e12 * rising(x[1])),
 }

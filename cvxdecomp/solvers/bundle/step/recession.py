@@ -20,11 +20,14 @@ def outward_ray(setup: Setup, region: Region, x: Floats) -> Floats | None:
     if not (distance := np.abs(travelled).max()):
         return None
     outward = setup.closed_form.changed(objective=Objective(-travelled, 0.0, squares))
-    # An epigraph column is in other units, and may have moved much more or much less.
-    lengths = np.where(region.columns, distance, np.maximum(np.abs(way), region.scale))
-    found = ray(outward, way, lengths)
+    # Columns may be in any units, but one that hardly moved may also be noise.
+    own = np.maximum(np.abs(way), region.scale)
+    alike = np.where(region.columns, distance, own)
+    found = ray(outward, way, alike)
     if found is None:
-        found = steepest_ray(outward, lengths, setup.settings.deadline)
+        found = ray(outward, way, own)
+    if found is None:
+        found = steepest_ray(outward, own, setup.settings.deadline)
     if found is None or not found @ travelled > distance**2 / 2:
         return None
     return found / np.abs(found[region.columns]).max()
