@@ -59,6 +59,12 @@ def test_a_valley_inside_a_callback_is_followed_to_its_end(wall, dim, slope):
     assert_solves(valley(dim, WALLS[wall], slope), [], 0)
 
 
+def test_a_faint_slope_along_steep_ties_is_not_taken_for_a_level_ray():
+    x = cp.Variable(5, value=np.zeros(5))
+    ties = cp.norm1(x[:-1] - cp.multiply(np.array([0.5, 0.5, 1, -1]), x[1:]))
+    assert_solves(1e-3 * absolute(x[0] - 6e6) + 1e6 * ties + 6e7, [], 6e7)
+
+
 def test_a_wide_valley_is_not_closed_in_a_first_region_too_small_to_matter():
     problem = DecompProblem(valley(60, WALLS["round"], 1e-2))
     problem.solve(max_calls=60)

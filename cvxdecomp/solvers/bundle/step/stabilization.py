@@ -34,6 +34,7 @@ SLOPE_ACCURACY = 1e-9  # Of the tolerance. Near a smooth minimum the bound needs
 CURVED_ENOUGH = 0.1  # Curvature is used if this part of the blocks that just changed have some.
 LAGGING = 0.3  # A step that promises less of the tolerance cannot close a wider gap,
 LENGTHENING, MOST_LENGTHENINGS = 5, 6  # so the proximal weight is cut so much, so often.
+KEPT = 0.5  # Of its decrease, by a step that is pulled back from the region's edge.
 CORRECTIONS = 2  # Times that a step is linearized again before it is called.
 LEAST_DECREASE = 1e-12  # Of the tolerance, so that ratios to it are finite.
 
@@ -216,7 +217,9 @@ class Stabilization:
         pulled = self.tilts.pulled(problem, region, decrease, spread=0.0)
         accuracy = Accuracy(FREE_ACCURACY, EXACT * self.bound.tolerance, decrease)
         nearer = self._within_margins(pulled, region, accuracy)
-        return nearer if nearer and not region.is_crowded_by(nearer.x) else solution
+        if not nearer or region.is_crowded_by(nearer.x):
+            return solution
+        return nearer if self.decrease(problem, nearer) >= KEPT * decrease else solution
 
     def _lengthened(
         self, problem: MasterProblem, region: Region, solution: MasterSolution
