@@ -74,8 +74,11 @@ class Curvature:
 
     def guess(self, at: ModelAt, kinked: bool = False) -> Floats:
         """An estimate of each block's value: its cuts, bent if it is smooth or if `kinked`."""
+        if not (self.any_smooth or kinked):
+            return at.model
+        at = self.pool.reread(at)  # Its slots must be the tables'.
         guesses = at.model
-        for number, metric in enumerate(self.metrics if self.any_smooth or kinked else ()):
+        for number, metric in enumerate(self.metrics):
             if metric is None:
                 continue
             reading, places = at.readings[number], self.places[number]

@@ -23,6 +23,15 @@ def test_the_function_lies_between_its_two_models(seed, dim):
         assert at.model[0] <= np.exp(x).sum() <= top and np.isfinite(top) == bounded
 
 
+def test_a_guess_takes_in_the_cuts_that_came_after_its_reading():
+    points = np.random.default_rng(0).uniform(-3, 3, (12, 2))
+    model, later = (one_block(2, part, lambda v: (v @ v, 2 * v)) for part in np.split(points, [5]))
+    model.curvature.refit(model.at(points[4]), np.ones(2))
+    at = model.at(np.ones(2))
+    model.pool.load(later.pool.cuts())
+    assert model.curvature.guess(at) == pytest.approx([2])
+
+
 def fitted(function):
     points = np.array([[1, 2], [-1, 0.5], [2, -1], [-2, 1.5], [0.5, 0.3], [-0.2, -2]])
     model = one_block(2, points, function)
